@@ -1,0 +1,129 @@
+// Package config holds the settings of nfsq serve and reads them from a TOML
+// file. It checks keys and types, and ignores nothing: what the values mean,
+// and their defaults, is left to those who use them.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+
+	"nfsquared/internal/safetext"
+)
+
+// Serve holds the flags of nfsq serve; a key in the file is named as its flag.
+// A setting that was not given is zero.
+type Serve struct {
+	Data       string   `toml:"data"`
+	Listen     string   `toml:"listen"`
+	Admin      string   `toml:"admin"`
+	Partitions []string `toml:"partition"`
+	Allow      []string `toml:"allow"`
+	Policy     string   `toml:"policy"`
+	Cache      Size     `toml:"cache"`
+	BackendUID *uint32  `toml:"backend-uid"`
+	BackendGID *uint32  `toml:"backend-gid"`
+	Site       string   `toml:"site"`
+}
+
+// settings lists the keys of Serve, and what each takes, for error messages.
+var settings = []struct{ key, takes string }{
+	{"data", `a directory in quotes, like '/var/lib/nfsq'`},
+	{"listen", `an address in quotes, like "127.0.0.1:2049"`},
+	{"admin", `an address in quotes, like "127.0.0.1:8049"`},
+	{"partition", `one list of URLs, like ["nfs://a/export", "nfs://b/export"]`},
+	{"allow", `one list of rules, like ["192.0.2.0/24(rw)"]`},
+	{"policy", `a name in quotes, like "round-robin"`},
+	{"cache", `bytes, or a size in quotes, like "512M" or "1.5 GiB"`},
+	{"backend-uid", "a number from 0 to 4294967295"},
+	{"backend-gid", "a number from 0 to 4294967295"},
+	{"site", `a name in quotes, like "east"`},
+}
+
+// Load reads a configuration file. A relative data directory is taken to be
+// relative to the file. Errors name the file and the line.
+func Load(path string) (Serve, error) {
+	serve, err := load(path)
+	if err != nil {
+		return Serve{}, fmt.Errorf("config file %s: %w", safetext.Line(path), err)
+	}
+	if serve.Data != "" && !filepath.IsAbs(serve.Data) {
+		serve.Data = filepath.Join(filepath.Dir(path), serve.Data)
+	}
+	return serve, nil
+}
+
+func load(path string) (Serve, error) {
+	saved, err := os.ReadFile(path)
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	if err != nil {
+		return Serve{}, err
+	}
+	text, err := safetext.Decode(saved)
+	if err != nil {
+		return Serve{}, err
+	}
+	serve, err := parse(text)
+	if err != nil {
+		return Serve{}, explain(err, text)
+	}
+	return serve, nil
+}
+
+func parse(text string) (serve Serve, err error) {
+	err = toml.NewDecoder(strings.NewReader(text)).DisallowUnknownFields().Decode(&serve)
+	return serve, err
+}
+
+// lineOf finds the line of an error that has no position, as some from
+// UnmarshalText do not: it is the first by which parsing fails that way.
+func lineOf(err error, lines []string) int {
+	for n := 1; n < len(lines); n++ {
+		if _, got := parse(strings.Join(lines[:n], "\n")); got != nil && got.Error() == err.Error() {
+			return n
+		}
+	}
+	return len(lines)
+}
+
+// explain rewords an error of the TOML decoder, which speaks of Go types.
+func explain(err error, text string) error {
+	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
+		first := &unknown.Errors[0]
+		line, _ := first.Position()
+		keys := make([]string, len(settings))
+		for i, s := range settings {
+			keys[i] = s.key
+		}
+		return fmt.Errorf("line %d: unknown key %q; the keys are %s",
+			line, strings.Join(first.Key(), "."), strings.Join(keys, ", "))
+	}
+	lines := strings.Split(text, "\n")
+	var line int
+	var keyPath toml.Key
+	if bad, ok := errors.AsType[*toml.DecodeError](err); ok {
+		line, _ = bad.Position()
+		keyPath = bad.Key()
+	} else {
+		line = lineOf(err, lines)
+	}
+	source := strings.TrimSpace(lines[min(line, len(lines))-1])
+	key, _, _ := strings.Cut(source, "=")
+	if len(keyPath) > 0 {
+		key = keyPath[0]
+	}
+	for _, s := range settings {
+		if s.key == strings.TrimSpace(key) {
+			return fmt.Errorf("line %d: cannot use %s: %s takes %s, and is set once", line, safetext.Line(source), s.key, s.takes)
+		}
+	}
+	return fmt.Errorf(`line %d: %s; write TOML, like listen = "127.0.0.1:2049"`,
+		line, safetext.Line(strings.TrimPrefix(err.Error(), "toml: ")))
+}
