@@ -81,8 +81,8 @@ func TestForgedHandles(t *testing.T) {
 	equal(t, "a file outside", r.read(above.find("secret"), 0, 10).Status, nfs3.ErrStale)
 
 	good := r.create(r.mkdir(r.root, "d"), "f")
-	r = r.restart()
 	for i := range good {
+		r = r.restart()
 		equal(t, "cut short", r.getattr(good[:i]).Status, nfs3.ErrBadHandle)
 		forged := slices.Clone(good)
 		forged[i] ^= 0x80

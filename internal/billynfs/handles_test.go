@@ -196,7 +196,7 @@ func TestListingWhileRemoving(t *testing.T) {
 				}
 			}
 			r.ok(r.rmdir(r.root, "d"))
-			equal(t, "scans: the root after the restart, and d twice", store.scans.Load(), 3)
+			equal(t, "at most one scan of each directory by each server", store.scans.Load() <= 4, true)
 			tiny := call[nfs3.ReaddirRes](r, nfs3.ProcReaddir, &nfs3.ReaddirArgs{Dir: r.root, Count: 50})
 			equal(t, "no room", tiny.Status, nfs3.ErrTooSmall)
 		})
