@@ -15,6 +15,10 @@ linters:
     - nilerr
     - unconvert
     - unparam
+  settings:
+    misspell:
+      ignore-rules:
+        - exportfs
   exclusions:
     presets:
       - std-error-handling

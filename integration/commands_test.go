@@ -1,0 +1,106 @@
+package integration
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"nfsquared/integration/internal/lab"
+)
+
+// TestNewcomer follows a first session: no root, no flags, no mount.
+func TestNewcomer(t *testing.T) {
+	t.Parallel()
+	gateway := lab.StartGateway(t, lab.GatewayOptions{Defaults: true, NonRoot: true})
+	lab.Eventually(t, "the mount command", func() bool { return strings.Contains(gateway.Stdout(), "mount ") })
+	if printed := gateway.Stdout(); !strings.Contains(printed, ":/pool") || !strings.Contains(printed, fmt.Sprint("port=", gateway.NFSPort)) {
+		t.Errorf("the mount command lacks the export or its port:\n%s", printed)
+	}
+	source := plainTree(t, 20)
+	gateway.Run("put", source, "/pool/tree")
+	gateway.Run("put", filepath.Join(source, bigFile(0)), "/pool/single")
+
+	check := func() {
+		t.Helper()
+		checkThreePartitionsUp(t, gateway)
+		checkListings(t, gateway, source, "/pool/tree")
+		want, err := os.ReadFile(filepath.Join(source, bigFile(0)))
+		lab.Must(t, err)
+		if gateway.Run("cat", "/pool/single") != string(want) {
+			t.Error("cat does not print what was put")
+		}
+		location := gateway.Where("/pool/single")
+		if location.Path != "/pool/single" || location.Home == "" || len(location.Partitions) != 1 || len(location.Files) != 1 {
+			t.Errorf("where gives %+v, want a home and one file on one partition", location)
+		}
+		fetched := filepath.Join(lab.Dir(t), "fetched")
+		gateway.Run("get", "/pool/tree", fetched)
+		takeSnapshot(t, fetched).mustEqual(t, takeSnapshot(t, source))
+	}
+	check()
+	gateway.Stop()
+	gateway.Start()
+	check()
+
+	for _, command := range []string{"ls", "cat", "where", "dump"} {
+		result := gateway.Command(command, "/pool/missing").Try(t)
+		if result.Code == 0 || !strings.Contains(result.Stderr, "missing") {
+			t.Errorf("%s of a missing path gives %+v, want a failure that names it", command, result)
+		}
+	}
+}
+
+func checkThreePartitionsUp(t *testing.T, gateway *lab.Gateway) {
+	t.Helper()
+	partitions := gateway.Status().Partitions
+	if len(partitions) != 3 {
+		t.Fatalf("status lists %+v, want three partitions", partitions)
+	}
+	for i, p := range partitions {
+		if p.Name != fmt.Sprint("p", i+1) || p.State != "up" || !strings.HasPrefix(p.URL, "nfs://") || p.Free == 0 || p.Free > p.Capacity {
+			t.Errorf("partition %d is %+v", i+1, p)
+		}
+	}
+}
+
+// checkListings compares ls and dump of a directory with the one it was copied from.
+func checkListings(t *testing.T, gateway *lab.Gateway, source, copied string) {
+	t.Helper()
+	entries, err := os.ReadDir(source)
+	lab.Must(t, err)
+	listing := gateway.Run("ls", copied)
+	var want, got []string
+	for _, entry := range entries {
+		want = append(want, entry.Name())
+		if !strings.Contains(listing, entry.Name()) {
+			t.Errorf("ls leaves out %q:\n%s", entry.Name(), listing)
+		}
+	}
+	cookies := map[uint64]bool{}
+	for _, entry := range gateway.Dump(copied).Entries {
+		if entry.Kind == "" || entry.Home == "" || entry.Object == 0 || cookies[entry.Cookie] {
+			t.Errorf("dump gives %+v, want a kind, a reference and a cookie of its own", entry)
+		}
+		got, cookies[entry.Cookie] = append(got, entry.Name), true
+	}
+	if slices.Sort(got); !slices.Equal(got, want) {
+		t.Errorf("dump lists %q, want %q", got, want)
+	}
+}
+
+func TestFsckAndRescueWithoutGateway(t *testing.T) {
+	t.Parallel()
+	partitions := []lab.Export{lab.StartBundled(t).Export, lab.StartBundled(t).Export}
+	gateway := lab.StartGateway(t, lab.GatewayOptions{Partitions: partitions, Flags: roundRobin})
+	source := plainTree(t, 20)
+	gateway.Run("put", source, "/pool/tree")
+	gateway.Kill()
+
+	flags, out := lab.PartitionFlags(partitions...), filepath.Join(lab.Dir(t), "rescued")
+	lab.Nfsq(append([]string{"fsck"}, flags...)...).Run(t)
+	lab.Nfsq(append([]string{"rescue", "--out", out}, flags...)...).Run(t)
+	takeSnapshot(t, filepath.Join(out, "tree")).mustEqual(t, takeSnapshot(t, source))
+}

@@ -1,0 +1,90 @@
+package lab
+
+import (
+	"cmp"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+)
+
+// Squash says which callers a server treats as nobody.
+type Squash string
+
+// The squash modes, as Ganesha spells them.
+const (
+	NoSquash   Squash = "No_Root_Squash"
+	RootSquash Squash = "Root_Squash"
+	AllSquash  Squash = "All_Squash"
+)
+
+// GaneshaOptions restrict an export. The zero value lets everyone write, unsquashed, from any port.
+type GaneshaOptions struct {
+	Squash         Squash
+	ReadOnly       bool
+	Clients        string // the only address or network admitted
+	PrivilegedPort bool   // refuse calls from ports above 1023
+}
+
+// Ganesha is a stock NFS-Ganesha that exports one directory.
+type Ganesha struct {
+	Export
+	*daemon
+}
+
+const ganeshaConfig = `
+NFS_CORE_PARAM {
+	Protocols = 3; NFS_Port = %d; MNT_Port = %d;
+	Enable_NLM = false; Enable_RQUOTA = false; Enable_UDP = false;
+}
+NFSV4 { Graceless = true; RecoveryRoot = %q; }
+EXPORT {
+	Export_Id = 1; Path = %q; Pseudo = /export; Protocols = 3; Transports = TCP; SecType = sys;
+	Squash = %s; PrivilegedPort = %t;
+	%s
+	FSAL { Name = VFS; }
+}
+`
+
+// startRpcbind starts the portmapper that Ganesha cannot do without. It ends with the namespaces.
+var startRpcbind = sync.OnceValue(func() error { return execute("rpcbind") })
+
+// registering guards the portmapper's table: a Ganesha exits if another registers at the same moment.
+var registering sync.Mutex
+
+// StartGanesha exports a new, empty directory.
+func StartGanesha(t *testing.T, options GaneshaOptions) *Ganesha {
+	t.Helper()
+	Require(t, "ganesha.nfsd", "rpcbind")
+	Must(t, startRpcbind())
+	dir, state := Dir(t), Dir(t)
+	export := Export{Host: "127.0.0.1", Path: dir, NFSPort: Port(t), MountPort: Port(t), Dir: dir}
+
+	access := "Access_Type = RW;"
+	if options.ReadOnly {
+		access = "Access_Type = RO;"
+	}
+	if options.Clients != "" {
+		access = fmt.Sprintf("Access_Type = None; CLIENT { Clients = %s; %s }", options.Clients, access)
+	}
+	config := filepath.Join(state, "ganesha.conf")
+	Must(t, os.WriteFile(config, fmt.Appendf(nil, ganeshaConfig, export.NFSPort, export.MountPort, state, dir,
+		cmp.Or(options.Squash, NoSquash), options.PrivilegedPort, access), 0o644))
+
+	g := &Ganesha{export, newDaemon(t, Command{
+		Args: []string{"ganesha.nfsd", "-F", "-f", config, "-L", "STDOUT", "-p", filepath.Join(state, "pid")},
+	})}
+	g.noisy = true
+	g.Start()
+	return g
+}
+
+// Start starts a stopped server again, on the same directory and ports.
+func (g *Ganesha) Start() {
+	g.t.Helper()
+	registering.Lock()
+	defer registering.Unlock()
+	g.start(func() bool { return strings.Contains(g.Stdout(), "NFS SERVER INITIALIZED") })
+}

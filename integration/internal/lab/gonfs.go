@@ -1,0 +1,62 @@
+package lab
+
+import (
+	"net"
+	"os"
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/go-git/go-billy/v5"
+	"github.com/go-git/go-billy/v5/osfs"
+	nfs "github.com/willscott/go-nfs"
+	"github.com/willscott/go-nfs/helpers"
+)
+
+// goNFSHandles is how many handles go-nfs remembers before the oldest go stale.
+const goNFSHandles = 1024
+
+func init() {
+	// go-nfs logs every lookup of a missing name as an error.
+	nfs.Log.SetLevel(nfs.PanicLevel)
+}
+
+// StartGoNFS exports a new, empty directory with go-nfs, from this process.
+func StartGoNFS(t *testing.T) Export {
+	t.Helper()
+	dir, port := Dir(t), Port(t)
+	listener, err := net.Listen("tcp", Loopback(port))
+	Must(t, err)
+	handler := helpers.NewCachingHandler(helpers.NewNullAuthHandler(attributeFS{osfs.New(dir)}), goNFSHandles)
+	served := make(chan struct{})
+	go func() {
+		_ = nfs.Serve(listener, handler) // always an error: that the listener was closed
+		close(served)
+	}()
+	t.Cleanup(func() {
+		listener.Close()
+		<-served
+	})
+	return Export{Host: "127.0.0.1", Path: "/", NFSPort: port, MountPort: port, Dir: dir}
+}
+
+// attributeFS adds billy.Change, which go-nfs needs for SETATTR and osfs lacks.
+type attributeFS struct{ billy.Filesystem }
+
+func (fs attributeFS) path(name string) string { return filepath.Join(fs.Root(), name) }
+
+func (fs attributeFS) Chmod(name string, mode os.FileMode) error {
+	return os.Chmod(fs.path(name), mode)
+}
+
+func (fs attributeFS) Chown(name string, uid, gid int) error {
+	return os.Chown(fs.path(name), uid, gid)
+}
+
+func (fs attributeFS) Lchown(name string, uid, gid int) error {
+	return os.Lchown(fs.path(name), uid, gid)
+}
+
+func (fs attributeFS) Chtimes(name string, atime, mtime time.Time) error {
+	return os.Chtimes(fs.path(name), atime, mtime)
+}
