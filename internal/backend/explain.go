@@ -38,7 +38,7 @@ func (s service) explain(port uint16, err error) error {
 		case oncrpc.ProgMismatch:
 			return fmt.Errorf("the server has no NFSv3 (its %s service speaks versions %d to %d); enable version 3 there", s.name, r.Low, r.High)
 		case oncrpc.ProgUnavail:
-			return fmt.Errorf("port %d is not a %s service; correct %s= in the URL, or leave it out to ask the portmapper", port, s.name, s.option)
+			return fmt.Errorf("port %d is not the %s service; correct %s= in the URL, or leave it out to ask the portmapper", port, s.name, s.option)
 		}
 	}
 	return nobodyAnswers(s.name+" server", port, err, "check that it is running, the address, and any firewall")
