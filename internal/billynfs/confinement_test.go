@@ -24,7 +24,7 @@ func serveBesideSecret(t *testing.T) (r *rig, outside, export string) {
 	r.check(os.WriteFile(secret, []byte("secret"), 0o600))
 	state := func() string {
 		info := must(os.Stat(secret))
-		return fmt.Sprint(info.Mode(), info.ModTime(), must(os.ReadFile(secret)), len(must(os.ReadDir(outside))))
+		return fmt.Sprint(info.Mode(), info.ModTime(), string(must(os.ReadFile(secret))), len(must(os.ReadDir(outside))))
 	}
 	before := state()
 	t.Cleanup(func() { equal(t, "outside the export", state(), before) })
