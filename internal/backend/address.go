@@ -137,7 +137,7 @@ func parseID(name, value string) (nfs3.Optional[uint32], error) {
 
 // canonicalise makes different spellings of one address equal.
 func (a *Address) canonicalise() error {
-	if ip, err := netip.ParseAddr(a.Host); err == nil {
+	if ip, err := netip.ParseAddr(a.Host); err == nil && !strings.ContainsFunc(ip.Zone(), notInHostName) {
 		a.Host = ip.Unmap().String()
 	} else if a.Host == "" || strings.ContainsFunc(a.Host, notInHostName) {
 		return fmt.Errorf("the host is missing or malformed; %w", errAddressForm)
@@ -152,7 +152,7 @@ func (a *Address) canonicalise() error {
 }
 
 func notInHostName(r rune) bool {
-	return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(".-_", r)
+	return r > unicode.MaxASCII || !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune(".-_", r)
 }
 
 // String returns the canonical URL, which ParseURL reads back.

@@ -32,6 +32,7 @@ func TestParseURL(t *testing.T) {
 		"nfs://me@h/x":           "write nfs://host/path",
 		"nfs://h/\n":             "write nfs://host/path",
 		"nfs:///x":               "host is missing",
+		"[::%#]:/x":              "host is missing or malformed",
 		"a b:/x":                 "host is missing or malformed",
 		"nfs://h/a#b":            "%23",
 		"nfs://h/%00":            "no NUL",
