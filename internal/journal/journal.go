@@ -68,7 +68,7 @@ func Create(life context.Context, files stored.Files, epoch stored.Epoch, log *s
 	if err != nil {
 		return nil, Span{}, err
 	}
-	j.lazy = time.AfterFunc(lazyDelay, j.flush)
+	j.lazy = time.AfterFunc(lazyDelay, j.Flush)
 	go j.writeBatches()
 	return j, j.Cut().Span, nil
 }
@@ -117,7 +117,7 @@ func (j *Journal) Wait(ctx context.Context, seq Seq) error {
 	}
 	done := j.queue[seq-j.queue[0].seq].done
 	j.mu.Unlock()
-	j.flush()
+	j.Flush()
 	select {
 	case <-done:
 		return nil
@@ -128,7 +128,8 @@ func (j *Journal) Wait(ctx context.Context, seq Seq) error {
 	}
 }
 
-func (j *Journal) flush() {
+// Flush has the oldest batch written now, and does not wait for it.
+func (j *Journal) Flush() {
 	select {
 	case j.wake <- struct{}{}:
 	default:
@@ -161,7 +162,7 @@ func (j *Journal) writeBatches() {
 		j.durable.Store(uint64(b.seq))
 		j.queue, j.spare = append(j.queue[:0], j.queue[1:]...), b.bytes
 		if len(j.queue) > 0 {
-			j.flush()
+			j.Flush()
 		}
 		j.mu.Unlock()
 		close(b.done)

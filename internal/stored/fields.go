@@ -20,6 +20,9 @@ func (f *Fields) Uint(tag Tag, v uint64) {
 	}
 }
 
+// Int appends a number that may be negative.
+func (f *Fields) Int(tag Tag, v int64) { f.Uint(tag, protowire.EncodeZigZag(v)) }
+
 // Bool appends a flag.
 func (f *Fields) Bool(tag Tag, v bool) { f.Uint(tag, protowire.EncodeBool(v)) }
 
@@ -100,6 +103,9 @@ func (s *Scanner) UpTo(limit uint64) uint64 {
 
 // Uint returns the field as a number.
 func (s *Scanner) Uint() uint64 { return s.UpTo(math.MaxUint64) }
+
+// Int returns the field as a number that may be negative.
+func (s *Scanner) Int() int64 { return protowire.DecodeZigZag(s.Uint()) }
 
 // Uint32 returns the field as a 32-bit number.
 func (s *Scanner) Uint32() uint32 { return uint32(s.UpTo(math.MaxUint32)) }

@@ -1,0 +1,250 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"slices"
+	"time"
+
+	"nfsquared/internal/journal"
+	"nfsquared/internal/stored"
+	"nfsquared/internal/table"
+)
+
+// A checkpoint is due when the journal is half full or too many directories
+// have changed, and otherwise after a lull, or at the latest after maxTicks.
+const (
+	checkpointTick = 2 * time.Second
+	maxTicks       = 15
+	maxDirtyDirs   = 1024
+)
+
+// checkpoint is one that was begun. If it fails it is resumed and never redone,
+// because a head that names its files may have reached the disk.
+type checkpoint struct {
+	head   head
+	cut    journal.Cut
+	frozen *overlay
+	staged *table.Staged
+	stored bool
+}
+
+// journalLimit returns how large the journal may grow. That also bounds the overlays' memory.
+func (c *Catalog) journalLimit() uint64 {
+	return min(c.set.journalLimit(), c.host.Free()/8)
+}
+
+// checkJournal runs after every append.
+func (c *Catalog) checkJournal() {
+	used, size := c.journal.Usage()
+	switch {
+	case len(c.active.dirs) > maxDirtyDirs:
+		c.wantCheckpoint.raise()
+	case used < size/2:
+	case size < c.journalLimit():
+		c.wantGrowth.raise()
+	default:
+		c.wantCheckpoint.raise()
+	}
+}
+
+func (c *Catalog) growJournal() {
+	if used, size := c.journal.Usage(); used < size/2 {
+		return
+	}
+	if err := c.journal.Grow(c.life, c.journalLimit()); err != nil {
+		c.wantCheckpoint.raise()
+	}
+	c.mu.Lock()
+	trouble := c.trouble
+	c.mu.Unlock()
+	c.advance(writable, trouble)
+}
+
+func (c *Catalog) commitJournal(epoch stored.Epoch) error {
+	if err := c.host.Commit(c.life, journal.FileName(epoch)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil // replay reports it
+}
+
+func (c *Catalog) keepCheckpointing() {
+	c.tidy()
+	tick := time.Tick(checkpointTick)
+	var lastCommits uint64
+	for ticks := 0; ; {
+		select {
+		case <-c.life.Done():
+			return
+		case <-c.wantCheckpoint:
+		case <-tick:
+			c.mu.Lock()
+			dirty, busy := !c.active.empty() || c.frozen != nothingFrozen, c.commits != lastCommits
+			lastCommits = c.commits
+			c.mu.Unlock()
+			if ticks++; !dirty || busy && ticks < maxTicks {
+				continue
+			}
+		}
+		if ticks = 0; c.Checkpoint(c.life) != nil {
+			select {
+			case <-time.After(retryDelay):
+				c.wantCheckpoint.raise()
+			case <-c.life.Done():
+			}
+		}
+	}
+}
+
+// Checkpoint writes every change so far into the tables, and trims the journal.
+func (c *Catalog) Checkpoint(ctx context.Context) (err error) {
+	if err := c.checkpointing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer c.checkpointing.Release(1)
+	if c.next != nil {
+		err = c.resumeCheckpoint(ctx)
+	}
+	if err == nil && c.freeze() {
+		err = c.resumeCheckpoint(ctx)
+	}
+	if ctx.Err() == nil {
+		c.advance(opening, err)
+	}
+	return err
+}
+
+// freeze begins a checkpoint, unless there is no journal to take one of.
+func (c *Catalog) freeze() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.phase < writable || len(c.head.spans) == 0 {
+		return false
+	}
+	cut := c.journal.Cut()
+	h := head{
+		catalog: c.ID, gen: table.Generation{Epoch: c.epoch, Checkpoint: c.head.gen.Checkpoint + 1},
+		lastSeq: c.lastSeq, objects: c.objects, state: c.encodeState(),
+	}
+	if c.phase != closed {
+		h.spans = []journal.Span{cut.Span}
+	}
+	c.next = &checkpoint{head: h, cut: cut, frozen: c.active}
+	c.frozen, c.active = c.active, newOverlay()
+	select {
+	case <-c.wantCheckpoint:
+	default:
+	}
+	return true
+}
+
+func (c *Catalog) resumeCheckpoint(ctx context.Context) (err error) {
+	next := c.next
+	if next.staged == nil {
+		if err := c.journal.Wait(ctx, next.cut.Last()); err != nil {
+			return err
+		}
+		if next.staged, err = c.tree.Stage(ctx, next.head.gen, next.frozen.tableChanges()); err != nil {
+			return err
+		}
+		next.head.meta, next.head.untidy = next.staged.Meta, next.staged.Shards()
+	}
+	if !next.stored {
+		if err := next.head.write(ctx, c.host); err != nil {
+			return err
+		}
+		next.stored = true
+		c.journal.Trim(next.cut)
+	}
+	obsolete, err := c.tree.Publish(ctx, next.staged)
+	if err != nil {
+		return err
+	}
+	c.thaw()
+	for _, span := range c.head.spans {
+		if span.Epoch != c.epoch || len(next.head.spans) == 0 {
+			obsolete = append(obsolete, journal.FileName(span.Epoch))
+		}
+	}
+	c.head, c.next = next.head, nil
+	c.advance(opening, nil)
+	c.removeAll(ctx, obsolete)
+	return nil
+}
+
+// thaw moves the frozen changes into the caches, now that the tables have them too.
+func (c *Catalog) thaw() {
+	c.mu.Lock()
+	frozen := c.frozen
+	c.tablesVersion++ // from here on, what a reader caches agrees with frozen
+	c.mu.Unlock()
+	for ref, ch := range frozen.records {
+		if ch.removed {
+			c.set.records.Delete(ref)
+		} else {
+			c.set.records.Put(ref, ch.value)
+		}
+	}
+	for dir, d := range frozen.dirs {
+		for name, cookie := range d.byName {
+			if ch := d.byCookie[cookie]; ch.removed {
+				c.set.entries.Delete(holdKey{dir, name})
+			} else {
+				c.set.entries.Put(holdKey{dir, name}, ch.value)
+			}
+		}
+	}
+	c.mu.Lock()
+	c.frozen = nothingFrozen
+	c.mu.Unlock()
+}
+
+// removeAll removes files that nothing refers to. What stays is found by tidy or fsck.
+func (c *Catalog) removeAll(ctx context.Context, names []string) {
+	for _, name := range names {
+		if c.host.Remove(ctx, name) != nil {
+			return
+		}
+	}
+}
+
+// tidy removes what an earlier epoch left behind: its heads, and the files of a checkpoint that it did not finish.
+func (c *Catalog) tidy() {
+	if c.checkpointing.Acquire(c.life, 1) != nil {
+		return
+	}
+	defer c.checkpointing.Release(1)
+	shards := slices.Clone(c.head.untidy)
+	c.mu.Lock()
+	for ref := range c.active.records {
+		shards = append(shards, table.ShardOf(ref))
+	}
+	c.mu.Unlock()
+	slices.Sort(shards)
+	leftovers, _ := c.leftovers(c.life, slices.Compact(shards))
+	c.removeAll(c.life, leftovers)
+}
+
+// leftovers returns the unused files at the top of the catalog and in some shards.
+func (c *Catalog) leftovers(ctx context.Context, shards []table.Shard) ([]string, error) {
+	if c.next != nil {
+		return nil, nil // its files are in use, though no table has them yet
+	}
+	names, err := c.host.Names(ctx, "")
+	unused := slices.DeleteFunc(names, func(name string) bool {
+		epoch, isHead := epochOf(name)
+		return epoch == 0 || epoch >= c.head.gen.Epoch ||
+			!isHead && slices.ContainsFunc(c.head.spans, func(s journal.Span) bool { return s.Epoch == epoch })
+	})
+	tables := []table.ID{table.Meta}
+	for _, shard := range shards {
+		tables = append(tables, table.Records(shard))
+	}
+	for i := 0; err == nil && i < len(tables); i++ {
+		var more []string
+		more, err = c.tree.Leftovers(ctx, tables[i])
+		unused = append(unused, more...)
+	}
+	return unused, err
+}

@@ -1,0 +1,152 @@
+package catalog
+
+import (
+	"encoding/binary"
+	"maps"
+	"slices"
+
+	"nfsquared/internal/stored"
+	"nfsquared/xref"
+)
+
+// The meta table lists the work that a catalog's files have left for later, so
+// that finding it after a crash takes no walk. Its keys:
+//
+//	'u' | reference (8)                            an unsettled file
+//	'g' | partition (2) | epoch (4) | number (8)   garbage; the value is reference (8) | path
+const (
+	unsettledPrefix = 'u'
+	garbagePrefix   = 'g'
+)
+
+func unsettledKey(ref xref.Ref) string {
+	return string(binary.BigEndian.AppendUint64([]byte{unsettledPrefix}, uint64(ref)))
+}
+
+func garbageKeyPrefix(partition stored.PartitionID) []byte {
+	return binary.BigEndian.AppendUint16([]byte{garbagePrefix}, uint16(partition))
+}
+
+func (tx *Txn) account(ref xref.Ref, old, r *Record) {
+	if was, is := old.Unsettled(), r.Unsettled(); is && !was {
+		tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: insert, key: unsettledKey(ref)})
+	} else if was && !is {
+		tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: remove, key: unsettledKey(ref)})
+	}
+	var before, after []Piece
+	if old != nil && len(old.Layout) > 0 {
+		before = old.Layout
+		tx.charge(before[0].Partition, Usage{Inline: -inlineCost(old)})
+	}
+	if r != nil && len(r.Layout) > 0 {
+		after = r.Layout
+		tx.charge(after[0].Partition, Usage{Inline: inlineCost(r)})
+	}
+	for _, p := range before {
+		if i := slices.IndexFunc(after, p.Same); i >= 0 {
+			tx.charge(p.Partition, Usage{Bytes: int64(after[i].Bytes - p.Bytes)})
+			continue
+		}
+		tx.charge(p.Partition, Usage{Pieces: -1, Bytes: -int64(p.Bytes)})
+		if p.Made || old.Unsettled() {
+			tx.discard(ref, p)
+		}
+	}
+	for _, p := range after {
+		if !slices.ContainsFunc(before, p.Same) {
+			tx.charge(p.Partition, Usage{Pieces: 1, Bytes: int64(p.Bytes)})
+		}
+	}
+}
+
+// inlineCost counts whole blocks, so that it bounds the number of waiting files too.
+func inlineCost(r *Record) int64 { return int64(len(r.Inline)+4095) &^ 4095 }
+
+func (tx *Txn) charge(partition stored.PartitionID, delta Usage) {
+	if delta == (Usage{}) {
+		return
+	}
+	if n := len(tx.mutations); n > 0 && tx.mutations[n-1].kind == mutateUsage && tx.mutations[n-1].partition == partition {
+		tx.mutations[n-1].usage = tx.mutations[n-1].usage.plus(delta)
+		return
+	}
+	tx.mutations = append(tx.mutations, mutation{kind: mutateUsage, partition: partition, usage: delta})
+}
+
+func (tx *Txn) discard(ref xref.Ref, p Piece) {
+	tx.c.lastGarbage++
+	key := binary.BigEndian.AppendUint32(garbageKeyPrefix(p.Partition), uint32(tx.c.epoch))
+	key = binary.BigEndian.AppendUint64(key, tx.c.lastGarbage)
+	value := append(binary.BigEndian.AppendUint64(nil, uint64(ref)), p.File(ref)...)
+	tx.charge(p.Partition, Usage{Garbage: 1})
+	tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: insert, key: string(key), value: value})
+}
+
+// Garbage is a backend file that no object uses any more.
+type Garbage struct {
+	Key  GarbageKey
+	Of   xref.Ref
+	File string
+}
+
+// GarbageKey orders a partition's garbage by age. The zero key is before all.
+type GarbageKey string
+
+// Garbage returns up to limit of a partition's garbage files, from just after a key.
+// Settle the operation before removing them.
+func (c *Catalog) Garbage(op *Op, partition stored.PartitionID, after GarbageKey, limit int) ([]Garbage, error) {
+	items, err := c.metaPage(op, garbageKeyPrefix(partition), string(after), limit)
+	garbage := make([]Garbage, len(items))
+	for i, item := range items {
+		if len(item.Value) <= 8 {
+			return nil, stored.Damaged("malformed garbage entry")
+		}
+		garbage[i] = Garbage{GarbageKey(item.Key), xref.Ref(binary.BigEndian.Uint64(item.Value)), string(item.Value[8:])}
+	}
+	return garbage, err
+}
+
+// Collected forgets garbage that is gone for good. Each must be forgotten only once.
+func (tx *Txn) Collected(partition stored.PartitionID, garbage []Garbage) {
+	for _, g := range garbage {
+		tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: remove, key: string(g.Key)})
+	}
+	tx.charge(partition, Usage{Garbage: -int64(len(garbage))})
+}
+
+// Unsettled returns up to limit of the unsettled files, from just after a reference.
+func (c *Catalog) Unsettled(op *Op, after xref.Ref, limit int) ([]xref.Ref, error) {
+	items, err := c.metaPage(op, []byte{unsettledPrefix}, unsettledKey(after), limit)
+	refs := make([]xref.Ref, len(items))
+	for i, item := range items {
+		if len(item.Key) != 9 {
+			return nil, stored.Damaged("malformed key %q", item.Key)
+		}
+		refs[i] = xref.Ref(binary.BigEndian.Uint64(item.Key[1:]))
+	}
+	return refs, err
+}
+
+// Stats describes a catalog.
+type Stats struct {
+	Open         bool
+	Trouble      error // why it does not open, or cannot write a checkpoint
+	Objects      int64
+	Usage        map[stored.PartitionID]Usage
+	JournalBytes uint64
+	InDoubt      int // changes that wait for another catalog's word
+}
+
+// Stats never waits.
+func (c *Catalog) Stats() Stats {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	s := Stats{
+		Open: c.phase == readable || c.phase == writable, Trouble: c.trouble,
+		Objects: c.objects, Usage: maps.Clone(c.usage), InDoubt: len(c.intents),
+	}
+	if c.phase == writable {
+		s.JournalBytes, _ = c.journal.Usage()
+	}
+	return s
+}

@@ -1,0 +1,75 @@
+package catalog
+
+import (
+	"context"
+	"errors"
+
+	"nfsquared/internal/journal"
+)
+
+// ErrWouldWait ends an Op with NoWait set that cannot be answered from memory.
+var ErrWouldWait = errors.New("the answer is not in memory")
+
+// Op is one operation of one caller, across all the transactions that it takes.
+//
+// A change shows in memory before it is durable, so that the next need not wait
+// for the disk. Whoever reads it may not answer until it is: call Settle first.
+type Op struct {
+	Ctx     context.Context
+	Request RequestID // stored with the change, so that a resend is recognised after a restart
+	NoWait  bool
+
+	pending []dependency
+}
+
+type dependency struct {
+	catalog *Catalog
+	seq     journal.Seq
+}
+
+func (op *Op) depend(c *Catalog, seq journal.Seq) {
+	if seq == 0 || c.journal.Durable(seq) {
+		return
+	}
+	for i := range op.pending {
+		if d := &op.pending[i]; d.catalog == c {
+			d.seq = max(d.seq, seq)
+			return
+		}
+	}
+	op.pending = append(op.pending, dependency{c, seq})
+}
+
+// Settle waits until all that the operation has seen or done is durable.
+func (op *Op) Settle() error { return op.settleBut(nil) }
+
+func (op *Op) settleBut(skip *Catalog) error {
+	if op.NoWait && len(op.pending) > 0 {
+		return ErrWouldWait
+	}
+	for _, d := range op.pending {
+		if d.catalog != skip {
+			d.catalog.journal.Flush()
+		}
+	}
+	for len(op.pending) > 0 {
+		last := len(op.pending) - 1
+		if d := op.pending[last]; d.catalog != skip {
+			if err := d.catalog.awaitDurable(op.Ctx, d.seq); err != nil {
+				return err
+			}
+		}
+		op.pending = op.pending[:last]
+	}
+	return nil
+}
+
+// awaitDurable also confirms the lease: a write that landed after a takeover does not count.
+func (c *Catalog) awaitDurable(ctx context.Context, seq journal.Seq) error {
+	if seq != 0 {
+		if err := c.journal.Wait(ctx, seq); err != nil {
+			return err
+		}
+	}
+	return c.host.Await(ctx)
+}

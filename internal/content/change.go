@@ -1,0 +1,41 @@
+package content
+
+import (
+	"nfsquared/internal/catalog"
+	"nfsquared/xref"
+)
+
+// Exclusively runs change, which sets a file's size or mtime, while nothing
+// writes the file. Unless the file is about to be emptied it is settled first,
+// so that recovery will not undo the change with what the backend says.
+func (s *Store) Exclusively(op *catalog.Op, ref xref.Ref, emptying bool, change func() error) error {
+	held, err := s.locks.Lock(op.Ctx, ref)
+	if err != nil {
+		return err
+	}
+	defer held.Unlock()
+	r, c, err := s.file(op, ref)
+	if err == nil && r.Writing != 0 && (!emptying || s.Uncertain(r)) {
+		_, err = s.settle(op, c, r)
+	}
+	if err != nil {
+		return err
+	}
+	return change()
+}
+
+// Resize sets the size in a record of one's own, within Exclusively.
+func Resize(r *catalog.Record, size uint64) {
+	piece := r.Layout[0]
+	switch {
+	case size == r.Size:
+	case size < uint64(len(r.Inline)) || size == 0 && (piece.Made || r.Unsettled()):
+		// A new backend file cannot hold old bytes, whatever reaches the old one late.
+		r.Inline = r.Inline[:min(size, uint64(len(r.Inline)))]
+		renew(r, piece.Partition)
+	case piece.Made:
+		r.Resizing, r.Keep = true, min(backendBytes(r), size)
+		r.Used = min(r.Used, wholeBlocks(size))
+	}
+	r.Size = size
+}

@@ -1,0 +1,109 @@
+package content
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"syscall"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"nfsquared/internal/catalog"
+	"nfsquared/xref"
+)
+
+const (
+	choreInterval = 250 * time.Millisecond
+	choreTimeout  = 30 * time.Second
+	chorePage     = 1024
+	parallelism   = 4 // backend calls of one catalog's chore
+
+	// A file is settled once it has been left alone for settleAfter.
+	settleAfter = time.Second
+)
+
+// superviseChores gives every catalog its own workers, so that one that is down holds up no other.
+func (s *Store) superviseChores() {
+	for s.life.Err() == nil {
+		changed := s.pool.Changed()
+		for _, c := range s.catalogs.All() {
+			s.mu.Lock()
+			if s.reclaimers[c.ID] == nil {
+				r := newReclaimer(s, c)
+				s.reclaimers[c.ID] = r
+				s.repeat(func() { s.settleCatalog(s.life, c, settleAfter) })
+				s.repeat(func() { r.run(s.life, s.opts.Linger) })
+			}
+			s.mu.Unlock()
+		}
+		select {
+		case <-changed:
+		case <-s.life.Done():
+		}
+	}
+}
+
+func (s *Store) repeat(chore func()) {
+	s.workers.Go(func() {
+		for tick := time.Tick(choreInterval); ; chore() {
+			select {
+			case <-tick:
+			case <-s.life.Done():
+				return
+			}
+		}
+	})
+}
+
+// SettleAll settles the files of every open catalog, as far as their partitions answer.
+func (s *Store) SettleAll(ctx context.Context) {
+	var all sync.WaitGroup
+	for _, c := range s.catalogs.All() {
+		all.Go(func() { s.settleCatalog(ctx, c, 0) })
+	}
+	all.Wait()
+}
+
+// settleCatalog goes once through a catalog's unsettled files. What fails stays on the list.
+func (s *Store) settleCatalog(ctx context.Context, c *catalog.Catalog, idle time.Duration) {
+	for after := xref.Ref(0); ctx.Err() == nil && c.Up(); {
+		refs, err := c.Unsettled(&catalog.Op{Ctx: ctx}, after, chorePage)
+		if err != nil || len(refs) == 0 {
+			return
+		}
+		var group errgroup.Group
+		group.SetLimit(parallelism)
+		for _, ref := range refs {
+			if s.due(ctx, ref, idle) {
+				group.Go(func() error { s.settleQuietly(ctx, ref); return nil })
+			}
+		}
+		_ = group.Wait()
+		after = refs[len(refs)-1]
+	}
+}
+
+func (s *Store) due(ctx context.Context, ref xref.Ref, idle time.Duration) bool {
+	r, _, err := s.file(&catalog.Op{Ctx: ctx}, ref)
+	if err != nil || ctx.Err() != nil {
+		return false
+	}
+	if len(r.Inline) == 0 { // which could go to another partition
+		if part, err := s.pool.Partition(r.Layout[0].Partition); err != nil || !part.Up() {
+			return false
+		}
+	} else if s.catalogs.InlineBytes() > inlineBacklog/2 {
+		return true
+	}
+	since := time.Duration(catalog.Now() - r.Ctime)
+	return since >= idle || since < 0
+}
+
+func (s *Store) settleQuietly(ctx context.Context, ref xref.Ref) {
+	ctx, cancel := context.WithTimeout(ctx, choreTimeout)
+	defer cancel()
+	if _, err := s.Settle(&catalog.Op{Ctx: ctx}, ref); errors.Is(err, syscall.EIO) {
+		s.complaints.Do(func() { s.opts.Log.Error("cannot write a backend file; trying on", "err", err) })
+	}
+}

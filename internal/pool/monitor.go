@@ -1,0 +1,121 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+)
+
+// reconnectDelay is the pause between attempts on a partition that is down.
+const reconnectDelay = 200 * time.Millisecond
+
+// monitor takes the partition, keeps its lease and lets it go, all until ctx ends.
+func (p *Partition) monitor(ctx context.Context) {
+	defer close(p.stopped)
+	opts := p.pool.opts
+	c := p.pool.newClaim(p.client.Probe())
+	settle := sync.OnceFunc(func() { close(p.settled) })
+	defer settle()
+	var chores sync.WaitGroup
+	defer chores.Wait()
+
+	for taken := false; ctx.Err() == nil; {
+		var err error
+		if !taken {
+			err = p.take(ctx, c)
+			taken = err == nil
+		}
+		if taken {
+			err = p.beat(ctx, c)
+		}
+		pause := opts.Beat
+		switch {
+		case ctx.Err() != nil:
+		case errors.Is(err, ErrReplaced):
+			p.leaseEnd.Store(0)
+			p.pool.fail(fmt.Errorf("partition %s: %w", p.Name(), err))
+			return
+		case errors.Is(err, ErrInUse) && !p.pool.open.Load():
+			p.pool.fail(err)
+			return
+		case err != nil:
+			p.report(err)
+			pause = min(pause, reconnectDelay)
+		case !p.Leased():
+			pause = 0 // the beat outlasted its own lease
+		}
+		if err == nil && !opts.ReadOnly && p.space.tending.CompareAndSwap(false, true) {
+			chores.Go(func() { p.tend(ctx) })
+		}
+		settle()
+		_ = sleep(ctx, pause)
+	}
+	if c.number != 0 && p.Up() && p.pool.releasing.Load() {
+		p.leaseEnd.Store(0)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
+		defer cancel()
+		_ = c.release(ctx) // or else the next gateway waits out the lease
+	}
+}
+
+func (p *Partition) take(ctx context.Context, c *claim) error {
+	attempt, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	if err := p.client.Connect(attempt); err != nil {
+		return err
+	}
+	p.watching.Store(true)
+	defer p.watching.Store(false)
+	attempt, cancel = context.WithTimeout(ctx, connectTimeout+3*lapseBeats*p.pool.opts.Beat)
+	defer cancel()
+	if p.pool.opts.ReadOnly {
+		_, err := c.awaitLapse(attempt, lateBeats, func() {})
+		return err
+	}
+	if err := c.take(attempt, &p.reserve, p.pool.announceWait); err != nil {
+		return explainRefusal(err)
+	}
+	if p.client.NeverSyncs() {
+		p.pool.opts.Log.Warn("this kind of server never syncs, so a power cut there loses recent writes; "+
+			"it gets no directories while there is a choice", "partition", p.Name())
+	}
+	return nil
+}
+
+func (p *Partition) beat(ctx context.Context, c *claim) error {
+	ctx, cancel := context.WithTimeout(ctx, max(leaseBeats*p.pool.opts.Beat, connectTimeout))
+	defer cancel()
+	start := p.pool.now()
+	if !p.pool.opts.ReadOnly {
+		if err := p.reserve.spendOn(ctx, func() error { return c.beat(ctx) }); err != nil {
+			return err
+		}
+		// A partition is used only once its label no longer says that it is forming.
+		if p.labelled.Load() == 0 {
+			if err := p.saveLabel(ctx, p.pool.Config()); err != nil {
+				return err
+			}
+		}
+	}
+	if err := p.measure(ctx); err != nil {
+		return err
+	}
+	p.renew(start)
+	return nil
+}
+
+// tend does what may be slow and so must not hold up a beat. What fails is tried after the next one.
+func (p *Partition) tend(ctx context.Context) {
+	defer p.space.tending.Store(false)
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	_ = p.saveLabel(ctx, p.pool.Config())
+	if p.client.Address().String() != p.Member().URL {
+		_ = p.pool.saveAddresses(ctx)
+	}
+	if !p.reserve.whole.Load() && p.room() >= reserveFiles*reserveSize {
+		_ = p.reserve.refill(ctx)
+	}
+}

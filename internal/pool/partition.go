@@ -1,0 +1,209 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+	"sync/atomic"
+
+	"nfsquared/internal/backend"
+	"nfsquared/internal/stored"
+)
+
+// ErrDown says that what was asked needs a partition that does not answer. It will pass.
+var ErrDown = errors.New("partition is down")
+
+// Requests wait for a partition until it has been silent for downBeats; after that they fail at once.
+const (
+	lateBeats = 3
+	downBeats = 20
+)
+
+// Partition is a member as this gateway sees it now.
+type Partition struct {
+	ID ID
+
+	pool    *Pool
+	client  *backend.Client
+	reserve reserve
+	space   space
+	stop    context.CancelFunc
+	stopped chan struct{}
+	settled chan struct{} // closed when the first attempt to take the partition has ended
+
+	leaseEnd atomic.Int64 // on the pool's clock
+	lastBeat atomic.Int64
+	watching atomic.Bool // waiting for another gateway's lease to lapse
+
+	labelling sync.Mutex    // one label write at a time
+	labelled  atomic.Uint64 // the version of the config in its label
+
+	mu      sync.Mutex // guards the fields below
+	renewed chan struct{}
+	trouble error
+	load    float64
+	calls   uint64 // at the last beat
+}
+
+// Member returns what the pool remembers of the partition.
+func (p *Partition) Member() Member { return *p.pool.Config().Member(p.ID) }
+
+// Name returns the partition's name.
+func (p *Partition) Name() string { return p.pool.Config().Member(p.ID).Name }
+
+// Client returns the connection to the server. Call Ready before using it.
+func (p *Partition) Client() *backend.Client { return p.client }
+
+// Leased reports whether no other gateway can own the partition now.
+func (p *Partition) Leased() bool { return p.pool.now() < p.leaseEnd.Load() }
+
+func (p *Partition) silentFor(beats int64) bool {
+	return p.pool.now()-p.lastBeat.Load() > beats*int64(p.pool.opts.Beat)
+}
+
+// Up reports whether the partition is answering.
+func (p *Partition) Up() bool {
+	return p.Leased() && !p.silentFor(lateBeats) && p.client.Stats().LastError == nil
+}
+
+// Load returns the calls in flight to the server, averaged over the last seconds and now.
+func (p *Partition) Load() float64 {
+	now := float64(p.client.Stats().InFlight)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return (p.load + now) / 2
+}
+
+// Trouble says why the partition is not up, or is nil.
+func (p *Partition) Trouble() error {
+	if p.Up() {
+		return nil
+	}
+	p.mu.Lock()
+	trouble := p.trouble
+	p.mu.Unlock()
+	if last := p.client.Stats().LastError; last != nil {
+		return last
+	}
+	if trouble == nil {
+		return errors.New("it does not answer")
+	}
+	return trouble
+}
+
+// Ready is Await for a client's request: it fails at once if the partition has been down for long.
+func (p *Partition) Ready(ctx context.Context) error {
+	if p.Leased() {
+		return nil
+	}
+	if p.silentFor(downBeats) || p.pool.opts.ReadOnly || p.Await(ctx) != nil {
+		return fmt.Errorf("%s: %w", p.Name(), ErrDown)
+	}
+	return nil
+}
+
+// Await returns once the partition is leased.
+func (p *Partition) Await(ctx context.Context) error {
+	for !p.Leased() {
+		p.mu.Lock()
+		renewed := p.renewed
+		p.mu.Unlock()
+		if p.Leased() {
+			break
+		}
+		select {
+		case <-renewed:
+		case <-ctx.Done():
+			return fmt.Errorf("%s: %w (%w)", p.Name(), ErrDown, ctx.Err())
+		}
+	}
+	return nil
+}
+
+// verify runs before the client uses a new connection, so that a wiped or
+// foreign export at the partition's address is down and not empty.
+func (p *Partition) verify(ctx context.Context, store backend.Store) error {
+	l, err := readLabel(ctx, directory{store: store, path: Dir})
+	if err != nil {
+		return err
+	}
+	if l.Member != p.ID || !l.isMemberOf(p.pool.Config()) {
+		return errors.New("another partition is at its address now")
+	}
+	if l.Forming {
+		p.labelled.Store(0)
+		return nil
+	}
+	p.labelled.Store(l.Config.Version)
+	p.pool.adopt(l.Config)
+	return nil
+}
+
+// saveLabel brings the partition's label up to c.
+func (p *Partition) saveLabel(ctx context.Context, c *Config) error {
+	if p.labelled.Load() >= c.Version {
+		return nil
+	}
+	p.labelling.Lock()
+	defer p.labelling.Unlock()
+	if p.labelled.Load() >= c.Version {
+		return nil
+	}
+	err := p.reserve.spendOn(ctx, func() error { return writeLabel(ctx, p.labelFiles(), c, p.ID, false) })
+	if err == nil {
+		p.labelled.Store(c.Version)
+	}
+	return err
+}
+
+func (p *Partition) labelFiles() stored.Files {
+	return directory{store: p.client, where: p.Name() + ":", path: Dir}
+}
+
+// CheckLabel reads both copies of the label, and with repair set writes them anew if one is bad.
+func (p *Partition) CheckLabel(ctx context.Context, repair bool) error {
+	p.labelling.Lock()
+	defer p.labelling.Unlock()
+	err := stored.CheckTwins(ctx, p.labelFiles(), labelName)
+	if repair && errors.Is(err, stored.ErrDamaged) {
+		if err := writeLabel(ctx, p.labelFiles(), p.pool.Config(), p.ID, false); err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+// renew records a beat that began at start.
+func (p *Partition) renew(start int64) {
+	end := start + leaseBeats*int64(p.pool.opts.Beat)
+	if p.pool.opts.ReadOnly {
+		end = math.MaxInt64
+	}
+	now, stats := p.pool.now(), p.client.Stats()
+	elapsed := now - p.lastBeat.Swap(now)
+	p.leaseEnd.Store(end)
+	p.mu.Lock()
+	// Little's law: calls in flight are their rate times their latency.
+	p.load = (p.load + float64(stats.Calls-p.calls)*float64(stats.Latency)/float64(elapsed+1)) / 2
+	p.calls = stats.Calls
+	recovered := p.trouble != nil
+	p.trouble = nil
+	close(p.renewed)
+	p.renewed = make(chan struct{})
+	p.mu.Unlock()
+	if recovered {
+		p.pool.opts.Log.Info("partition is back", "partition", p.Name())
+	}
+}
+
+func (p *Partition) report(trouble error) {
+	p.mu.Lock()
+	first := p.trouble == nil
+	p.trouble = trouble
+	p.mu.Unlock()
+	if first {
+		p.pool.opts.Log.Warn("partition is down; what needs it waits", "partition", p.Name(), "err", trouble)
+	}
+}

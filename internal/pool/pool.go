@@ -1,0 +1,259 @@
+// Package pool knows which partitions make up a pool, whether each is
+// answering, how full it is, and that this gateway alone owns it.
+//
+// Nothing is written to a partition, and nothing is answered from it, without
+// its lease. A partition that is away is down, never empty.
+package pool
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"nfsquared/internal/backend"
+	"nfsquared/internal/stored"
+	"nfsquared/xref"
+)
+
+// Options say how to open a pool.
+type Options struct {
+	// URLs were named by the operator. Blank ones become members, and any trouble with a stranger is an error.
+	URLs []string
+	// Hints are addresses that members had. Trouble with one is ignored.
+	Hints []string
+	// Expect is the id of the pool, if it is known.
+	Expect string
+	// Gateway identifies this gateway across restarts. No two running gateways may share it.
+	Gateway string
+	// ReadOnly opens a pool that no gateway serves, and writes nothing.
+	ReadOnly bool
+
+	UID, GID uint32        // the backend identity
+	Beat     time.Duration // between heartbeats; 0 means a second
+	Log      *slog.Logger
+
+	// Format writes an empty catalog.
+	Format func(context.Context, xref.CatalogID, stored.Files) error
+}
+
+const cachedHandles = 1 << 16
+
+// Pool is safe for concurrent use.
+type Pool struct {
+	opts    Options
+	born    time.Time
+	handles *backend.HandleCache
+	life    context.Context
+	end     context.CancelFunc
+
+	failed       context.Context
+	fail         context.CancelCauseFunc
+	announceWait func()
+	open         atomic.Bool
+	releasing    atomic.Bool
+	losses       atomic.Uint64
+
+	config     atomic.Pointer[Config]
+	partitions atomic.Pointer[[]*Partition] // those not retired, by id
+
+	changing chan struct{} // held while the config is changed; guards issued
+	issued   uint64        // the highest version ever written, even without an answer
+
+	mu      sync.Mutex // guards changed and the stores to config and partitions
+	changed chan struct{}
+}
+
+func newPool(opts Options) *Pool {
+	if opts.Beat == 0 {
+		opts.Beat = time.Second
+	}
+	p := &Pool{
+		opts: opts, born: time.Now(), handles: backend.NewHandleCache(cachedHandles),
+		changing: make(chan struct{}, 1), changed: make(chan struct{}),
+		announceWait: sync.OnceFunc(func() {
+			opts.Log.Info("another gateway had this pool and did not let go; waiting to see whether it is alive")
+		}),
+	}
+	p.life, p.end = context.WithCancel(context.Background())
+	p.failed, p.fail = context.WithCancelCause(context.Background())
+	p.partitions.Store(new([]*Partition))
+	return p
+}
+
+func (p *Pool) now() int64 { return int64(time.Since(p.born)) }
+
+func (p *Pool) newClaim(store backend.Store) *claim {
+	host, _ := os.Hostname() // only for people to read
+	return &claim{store: store, interval: p.opts.Beat, self: owner{Gateway: p.opts.Gateway, Host: host}}
+}
+
+// Config returns the pool's description.
+func (p *Pool) Config() *Config { return p.config.Load() }
+
+// Changed returns a channel that is closed at the next change of the config.
+func (p *Pool) Changed() <-chan struct{} {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.changed
+}
+
+// ReadOnly reports whether the pool was opened for reading only.
+func (p *Pool) ReadOnly() bool { return p.opts.ReadOnly }
+
+// Failed is done when this gateway must stop serving the pool. Its cause says why.
+func (p *Pool) Failed() context.Context { return p.failed }
+
+// Losses counts the times that a server may have lost writes that were not committed.
+func (p *Pool) Losses() uint64 { return p.losses.Load() }
+
+// NoteLoss counts a loss that showed otherwise than by a server's verifier.
+func (p *Pool) NoteLoss() { p.losses.Add(1) }
+
+// Partitions returns the members that are not retired, by id. The slice is shared.
+func (p *Pool) Partitions() []*Partition { return *p.partitions.Load() }
+
+// Partition returns a member. One that is unknown here may be in a newer config on a partition that is down.
+func (p *Pool) Partition(id ID) (*Partition, error) {
+	all := p.Partitions()
+	if i, ok := slices.BinarySearchFunc(all, id, func(p *Partition, id ID) int { return int(p.ID) - int(id) }); ok {
+		return all[i], nil
+	}
+	return nil, errUnknownPartition
+}
+
+var errUnknownPartition = fmt.Errorf("an unknown %w", ErrDown)
+
+// NameOf returns a member's name, or its number if it is unknown.
+func (p *Pool) NameOf(id ID) string {
+	if m := p.Config().Member(id); m != nil {
+		return m.Name
+	}
+	return fmt.Sprintf("#%d", id)
+}
+
+// adopt takes c as the config if it is newer, and follows it.
+func (p *Pool) adopt(c *Config) { p.adoptAt(c, nil) }
+
+// adoptAt is adopt, where some members were just found at other addresses than c has for them.
+func (p *Pool) adoptAt(c *Config, found map[ID]backend.Address) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	old := p.Config()
+	if old != nil && old.Version >= c.Version || p.life.Err() != nil {
+		return
+	}
+	p.config.Store(c)
+	var kept []*Partition
+	for _, m := range c.Members {
+		addr, ok := found[m.ID]
+		if !ok {
+			addr, _ = backend.ParseURL(m.URL) // a bad one shows as a partition that is down
+		}
+		part, err := p.Partition(m.ID)
+		switch {
+		case m.Role == Retired:
+			if err == nil {
+				part.stop()
+				go part.close() // not here: its own verify may be the caller
+			}
+			continue
+		case err != nil:
+			part = p.startPartition(m.ID, addr)
+		case old.Member(m.ID).URL != m.URL && part.client.Address() != addr:
+			part.client.SetAddress(addr)
+		}
+		kept = append(kept, part)
+	}
+	p.partitions.Store(&kept)
+	close(p.changed)
+	p.changed = make(chan struct{})
+}
+
+func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
+	part := &Partition{ID: id, pool: p, renewed: make(chan struct{}), stopped: make(chan struct{}), settled: make(chan struct{})}
+	part.client = backend.New(addr, backend.Options{
+		UID: p.opts.UID, GID: p.opts.GID, Handles: p.handles, Log: p.opts.Log,
+		Verify: part.verify, OnLoss: p.NoteLoss,
+	})
+	part.reserve.store = part.client
+	part.lastBeat.Store(p.now())
+	ctx, stop := context.WithCancel(p.life)
+	part.stop = stop
+	go part.monitor(ctx)
+	return part
+}
+
+func (p *Partition) close() {
+	<-p.stopped
+	p.client.Close()
+}
+
+// Update changes the config. It needs the root catalog's partition; the others follow when they can.
+func (p *Pool) Update(ctx context.Context, change func(*Config) error) error {
+	select {
+	case p.changing <- struct{}{}:
+		defer func() { <-p.changing }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	authority, err := p.Partition(p.Config().Catalogs[RootCatalog])
+	if err == nil {
+		err = authority.Ready(ctx)
+	}
+	if err != nil {
+		return fmt.Errorf("the pool's settings cannot be changed while the root's partition is away: %w", err)
+	}
+	next, err := p.Config().clone()
+	if err != nil {
+		return err
+	}
+	p.issued = max(p.issued, next.Version) + 1
+	next.Version = p.issued
+	if err := change(next); err != nil {
+		return err
+	}
+	if err := authority.saveLabel(ctx, next); err != nil {
+		return fmt.Errorf("store the pool's settings on %s: %w", authority.Name(), err)
+	}
+	p.adopt(next)
+
+	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
+	defer cancel()
+	var others sync.WaitGroup
+	for _, part := range p.Partitions() {
+		if part.Up() {
+			others.Go(func() { _ = part.saveLabel(ctx, next) }) // its monitor tries again
+		}
+	}
+	others.Wait()
+	return nil
+}
+
+// saveAddresses records where members were found.
+func (p *Pool) saveAddresses(ctx context.Context) error {
+	return p.Update(ctx, func(c *Config) error {
+		err := errNoChange
+		for _, part := range p.Partitions() {
+			if m, url := c.Member(part.ID), part.client.Address().String(); part.Leased() && m.URL != url {
+				m.URL, err = url, nil
+			}
+		}
+		return err
+	})
+}
+
+// Close ends the leases. With release set it tells the partitions, so that any gateway can take over at once.
+func (p *Pool) Close(release bool) {
+	p.releasing.Store(release)
+	p.mu.Lock()
+	p.end()
+	p.mu.Unlock()
+	for _, part := range p.Partitions() {
+		part.close()
+	}
+}

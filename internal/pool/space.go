@@ -1,0 +1,135 @@
+package pool
+
+import (
+	"context"
+	"math"
+	"net/netip"
+	"sync/atomic"
+
+	"nfsquared/internal/backend"
+)
+
+// space tracks how full a partition is between two measurements.
+type space struct {
+	measured atomic.Pointer[backend.Space]
+	admitted atomic.Int64 // bytes let in since then
+	ours     atomic.Int64 // bytes of the pool's files, which count against a set capacity
+	tending  atomic.Bool
+}
+
+// Space is a partition's size, or a pool's.
+type Space struct {
+	Capacity, Free   uint64
+	Files, FreeFiles uint64
+}
+
+// nominal stands in for the size of a server that makes its figures up, until the operator sets one.
+const nominal = 100 << 30
+
+func (p *Partition) measure(ctx context.Context) error {
+	before := p.space.admitted.Load()
+	s, err := p.client.Probe().Space(ctx)
+	if err != nil {
+		return err
+	}
+	p.space.measured.Store(&s)
+	for now := before; !p.space.admitted.CompareAndSwap(now, max(now-before, 0)); {
+		now = p.space.admitted.Load()
+	}
+	return nil
+}
+
+// room returns how much more file data the disk takes. The last of it is kept for metadata.
+func (p *Partition) room() int64 {
+	s := p.space.measured.Load()
+	switch {
+	case s == nil:
+		return 0
+	case s.Unknown:
+		return math.MaxInt64
+	}
+	return int64(min(s.Free, math.MaxInt64)) - int64(floor(s)) - p.space.admitted.Load()
+}
+
+func floor(s *backend.Space) uint64 { return min(max(s.Total/50, 2<<20), 256<<20) }
+
+// Full reports that the disk has next to no room even for metadata.
+func (p *Partition) Full() bool {
+	s := p.space.measured.Load()
+	return s != nil && !s.Unknown && s.Free < floor(s)/4
+}
+
+// Space returns the partition's size and what files can still take of it.
+func (p *Partition) Space() Space {
+	s := p.space.measured.Load()
+	if s == nil {
+		return Space{}
+	}
+	result := Space{s.Total, uint64(max(p.room(), 0)), s.Files, s.FreeFiles}
+	limit := p.pool.Config().Member(p.ID).Capacity
+	ours := uint64(max(p.space.ours.Load(), 0))
+	if s.Unknown {
+		result = Space{Capacity: ours + nominal, Free: nominal}
+	}
+	if limit != 0 {
+		if s.Unknown {
+			result.Capacity, result.Free = limit, limit
+		}
+		result.Capacity, result.Free = min(result.Capacity, limit), min(result.Free, limit-min(ours, limit))
+	}
+	return result
+}
+
+// Admit reports whether n more bytes of file data fit, and counts them if so.
+func (p *Partition) Admit(ctx context.Context, n uint64) bool {
+	if p.Space().Free < n && (p.measure(ctx) != nil || p.Space().Free < n) {
+		return ctx.Err() != nil // no answer is not "full"; the write will find out
+	}
+	p.space.admitted.Add(int64(n))
+	return true
+}
+
+// Charge notes that the pool's files here grew by delta bytes.
+func (p *Partition) Charge(delta int64) { p.space.ours.Add(delta) }
+
+// Used returns the bytes of the pool's files here, as far as their catalogs are open.
+func (p *Partition) Used() uint64 { return uint64(max(p.space.ours.Load(), 0)) }
+
+// Host returns the server's host. All names of the loopback interface are one host.
+func (p *Partition) Host() string {
+	host := p.client.Address().Host
+	if ip, err := netip.ParseAddr(host); err == nil && ip.IsLoopback() {
+		return "localhost"
+	}
+	return host
+}
+
+// Space adds up the members. Those that share a disk count no more than the disk.
+func (p *Pool) Space() Space {
+	type disk struct {
+		host        string
+		fsid, total uint64
+		alone       ID
+	}
+	disks := map[disk]Space{}
+	for _, part := range p.Partitions() {
+		measured := part.space.measured.Load()
+		if measured == nil {
+			continue
+		}
+		key, s := disk{host: part.Host(), fsid: measured.FSID, total: measured.Total}, part.Space()
+		if measured.Unknown {
+			key.alone = part.ID
+		}
+		if other, shared := disks[key]; shared {
+			s.Capacity = min(s.Capacity+other.Capacity, measured.Total)
+			s.Free = min(s.Free+other.Free, uint64(max(part.room(), 0)))
+		}
+		disks[key] = s
+	}
+	var sum Space
+	for _, s := range disks {
+		sum = Space{sum.Capacity + s.Capacity, sum.Free + s.Free, sum.Files + s.Files, sum.FreeFiles + s.FreeFiles}
+	}
+	return sum
+}
