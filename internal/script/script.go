@@ -1,0 +1,114 @@
+// Package script runs placement policies that are written in Starlark.
+//
+// A script defines place(file, partitions). It can reach nothing but its
+// arguments, and its globals are frozen once it has loaded, so calls share them
+// without a lock. Every run is limited; see limits.go.
+package script
+
+import (
+	"fmt"
+
+	"go.starlark.net/starlark"
+	"go.starlark.net/syntax"
+
+	"nfsquared/internal/safetext"
+	"nfsquared/placement"
+)
+
+// Policy is a compiled script. It is safe for concurrent use.
+type Policy struct {
+	name  string // of the file, fit to print
+	why   string
+	place *starlark.Function
+}
+
+// Recursion stays off: the step limit would not protect the stack.
+var dialect = syntax.FileOptions{Set: true, While: true, TopLevelControl: true, GlobalReassign: true}
+
+// Compile runs a script's top level and finds its place function. An error
+// starts with the file's name and, where there is one, the line.
+func Compile(filename string, source []byte) (*Policy, error) {
+	p := &Policy{name: safetext.Line(filename)}
+	p.why = "chosen by " + p.name
+	globals, err := p.load(source)
+	if err != nil {
+		return nil, p.locate(err)
+	}
+	var ok bool
+	if p.place, ok = globals["place"].(*starlark.Function); !ok {
+		return nil, fmt.Errorf("%s: there is no function place; define it with: def place(file, partitions)", p.name)
+	}
+	if !takesTwoArguments(p.place) {
+		return nil, errorAt(p.place.Position(), "place must take two arguments: def place(file, partitions)")
+	}
+	return p, nil
+}
+
+func (p *Policy) load(source []byte) (starlark.StringDict, error) {
+	if len(source) > maxSource {
+		return nil, fmt.Errorf("it has %d bytes, and a script may have %d", len(source), maxSource)
+	}
+	text, err := safetext.Decode(source)
+	if err != nil {
+		return nil, err
+	}
+	tree, err := dialect.Parse(p.name, text, 0)
+	if err != nil {
+		return nil, err
+	}
+	names := predeclared()
+	program, err := starlark.FileProgram(tree, names.Has)
+	if err != nil {
+		return nil, err
+	}
+	if program.NumLoads() > 0 {
+		_, at := program.Load(0)
+		return nil, syntax.Error{Pos: at, Msg: "load is not available; put everything in this file"}
+	}
+	globals, err := program.Init(newThread(loadLimits), names)
+	globals.Freeze()
+	return globals, err
+}
+
+func takesTwoArguments(fn *starlark.Function) bool {
+	named := fn.NumParams()
+	for _, collects := range []bool{fn.HasVarargs(), fn.HasKwargs()} {
+		if collects {
+			named--
+		}
+	}
+	positional := named - fn.NumKwonlyParams()
+	for i := min(2, positional); i < named; i++ {
+		if fn.ParamDefault(i) == nil {
+			return false
+		}
+	}
+	return positional >= 2 || fn.HasVarargs()
+}
+
+// Place calls the script. The Choice is empty if it returns None.
+func (p *Policy) Place(f placement.File, candidates []placement.Partition) (placement.Choice, error) {
+	result, err := starlark.Call(newThread(callLimits), p.place, starlark.Tuple{&file{f}, offer(candidates)}, nil)
+	if err != nil {
+		return placement.Choice{}, p.locate(err)
+	}
+	if result == starlark.None {
+		return placement.Choice{}, nil
+	}
+	choice, ok := choiceOf(result)
+	if !ok {
+		return choice, errorAt(p.place.Position(), "place returned a value of type "+result.Type()+"; return a partition, its name, a layout or None")
+	}
+	for _, candidate := range candidates {
+		if candidate.Name == choice.Partition {
+			if choice.Why == "" {
+				choice.Why = p.why
+			} else {
+				choice.Why = p.why + ": " + choice.Why
+			}
+			return choice, nil
+		}
+	}
+	return placement.Choice{}, errorAt(p.place.Position(),
+		fmt.Sprintf("place chose %.64q, which is not among partitions: it is unknown, down, full or takes no new data", choice.Partition))
+}
