@@ -1,7 +1,9 @@
 package script
 
 import (
+	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -21,6 +23,7 @@ var policyNames = []string{"weighted-free", "round-robin", "most-free", "least-l
 // own, since round_robin has state.
 func predeclared() starlark.StringDict {
 	names := starlark.StringDict{"layout": starlark.NewBuiltin("layout", makeLayout)}
+	maps.Copy(names, hooks)
 	for name, value := range constants {
 		names[name] = starlark.MakeInt64(value)
 	}
@@ -57,20 +60,23 @@ func callable(name string, policy placement.Policy) *starlark.Builtin {
 			return nil, err
 		}
 		i := slices.IndexFunc(candidates, func(p placement.Partition) bool { return p.Name == choice.Partition })
-		return &partition{&candidates[i], choice.Why}, nil
+		return &partition{Partition: &candidates[i], why: choice.Why}, nil
 	})
 }
 
 func makeLayout(_ *starlark.Thread, _ *starlark.Builtin, args starlark.Tuple, kwargs []starlark.Tuple) (starlark.Value, error) {
 	var first starlark.Value
-	var copies, width uint8
-	var stripe uint64
+	var copies, width int
+	var stripe int64
 	if err := starlark.UnpackArgs("layout", args, kwargs, "partition", &first, "copies??", &copies, "stripe??", &stripe, "width??", &width); err != nil {
 		return nil, err
+	}
+	if copies < 0 || stripe < 0 || width < 0 {
+		return nil, errors.New("layout: copies, stripe and width cannot be negative; leave one out to inherit it")
 	}
 	chosen, ok := choiceOf(first)
 	if !ok {
 		return nil, fmt.Errorf("layout: got %s, want a partition or its name", first.Type())
 	}
-	return layout{Partition: chosen.Partition, Why: chosen.Why, Copies: int(copies), StripeUnit: stripe, StripeWidth: int(width)}, nil
+	return layout{Partition: chosen.Partition, Why: chosen.Why, Copies: copies, StripeUnit: uint64(stripe), StripeWidth: width}, nil
 }

@@ -2,7 +2,7 @@
 //
 // A script defines place(file, partitions). It can reach nothing but its
 // arguments, and its globals are frozen once it has loaded, so calls share them
-// without a lock. Every run is limited; see limits.go.
+// without a lock. Every run is limited; see limits.go and meter.go.
 package script
 
 import (
@@ -21,9 +21,6 @@ type Policy struct {
 	why   string
 	place *starlark.Function
 }
-
-// Recursion stays off: the step limit would not protect the stack.
-var dialect = syntax.FileOptions{Set: true, While: true, TopLevelControl: true, GlobalReassign: true}
 
 // Compile runs a script's top level and finds its place function. An error
 // starts with the file's name and, where there is one, the line.
@@ -52,10 +49,11 @@ func (p *Policy) load(source []byte) (starlark.StringDict, error) {
 	if err != nil {
 		return nil, err
 	}
-	tree, err := dialect.Parse(p.name, text, 0)
+	tree, err := parse(p.name, text)
 	if err != nil {
 		return nil, err
 	}
+	meter(tree)
 	names := predeclared()
 	program, err := starlark.FileProgram(tree, names.Has)
 	if err != nil {
@@ -65,7 +63,7 @@ func (p *Policy) load(source []byte) (starlark.StringDict, error) {
 		_, at := program.Load(0)
 		return nil, syntax.Error{Pos: at, Msg: "load is not available; put everything in this file"}
 	}
-	globals, err := program.Init(newThread(loadLimits), names)
+	globals, err := program.Init(newThread(), names)
 	globals.Freeze()
 	return globals, err
 }
@@ -88,7 +86,7 @@ func takesTwoArguments(fn *starlark.Function) bool {
 
 // Place calls the script. The Choice is empty if it returns None.
 func (p *Policy) Place(f placement.File, candidates []placement.Partition) (placement.Choice, error) {
-	result, err := starlark.Call(newThread(callLimits), p.place, starlark.Tuple{&file{f}, offer(candidates)}, nil)
+	result, err := starlark.Call(newThread(), p.place, starlark.Tuple{&file{f}, offer(candidates)}, nil)
 	if err != nil {
 		return placement.Choice{}, p.locate(err)
 	}

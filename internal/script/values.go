@@ -63,7 +63,8 @@ func seconds(d time.Duration) starlark.Int { return starlark.MakeInt64(int64(d /
 // partition is a script's view of a candidate. It lives for one call.
 type partition struct {
 	*placement.Partition
-	why string // set on the copy that a built-in policy returns
+	why    string         // set on the copy that a built-in policy returns
+	labels *starlark.Dict // made when first read
 }
 
 // offer returns the candidates as a list that is the script's own.
@@ -97,7 +98,7 @@ func (p *partition) Attr(name string) (starlark.Value, error) {
 	case "name":
 		return starlark.String(p.Name), nil
 	case "labels":
-		return labelDict(p.Labels)
+		return p.labelDict()
 	case "free":
 		return starlark.MakeUint64(p.Free), nil
 	case "capacity":
@@ -108,14 +109,18 @@ func (p *partition) Attr(name string) (starlark.Value, error) {
 	return nil, nil
 }
 
-func labelDict(labels map[string]string) (starlark.Value, error) {
-	dict := starlark.NewDict(len(labels))
-	for _, key := range slices.Sorted(maps.Keys(labels)) {
-		if err := dict.SetKey(starlark.String(key), starlark.String(labels[key])); err != nil {
+func (p *partition) labelDict() (starlark.Value, error) {
+	if p.labels != nil {
+		return p.labels, nil
+	}
+	dict := starlark.NewDict(len(p.Labels))
+	for _, key := range slices.Sorted(maps.Keys(p.Labels)) {
+		if err := dict.SetKey(starlark.String(key), starlark.String(p.Labels[key])); err != nil {
 			return nil, err
 		}
 	}
 	dict.Freeze()
+	p.labels = dict
 	return dict, nil
 }
 
