@@ -108,6 +108,9 @@ func (p *Pool) ReadOnly() bool { return p.opts.ReadOnly }
 // Failed is done when this gateway must stop serving the pool. Its cause says why.
 func (p *Pool) Failed() context.Context { return p.failed }
 
+// Fail stops the pool for a reason of the caller's.
+func (p *Pool) Fail(cause error) { p.fail(cause) }
+
 // Losses counts the times that a server may have lost writes that were not committed.
 func (p *Pool) Losses() uint64 { return p.losses.Load() }
 

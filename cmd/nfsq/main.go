@@ -1,0 +1,62 @@
+// Command nfsq runs and operates a pool: one file system over many NFS servers.
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"nfsquared/internal/safetext"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	if err := newRoot().ExecuteContext(ctx); err != nil {
+		fmt.Fprintln(os.Stderr, "nfsq:", safetext.Line(strings.Join(strings.Fields(err.Error()), " ")))
+		os.Exit(1)
+	}
+}
+
+func newRoot() *cobra.Command {
+	root := &cobra.Command{
+		Use:           "nfsq",
+		Short:         "One file system over the NFS servers that you already have",
+		Example:       "  nfsq serve\n  nfsq put photos /pool\n  nfsq status",
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
+	})
+	group := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+			root.AddCommand(cmd)
+		}
+	}
+	cobra.EnableCommandSorting = false
+	group("Servers", serveCommand(), partitionCommand())
+	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
+	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), tokenCommand())
+	return root
+}
+
+// arguments accepts from least to most of them, and else shows the usage line. A most of -1 is no limit.
+func arguments(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || most >= 0 && len(args) > most {
+			return fmt.Errorf("wrong number of arguments; the usage is: %s", cmd.UseLine())
+		}
+		return nil
+	}
+}
+
+func newLogger() *slog.Logger { return slog.New(slog.NewTextHandler(os.Stderr, nil)) }

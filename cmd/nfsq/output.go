@@ -1,0 +1,90 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"text/tabwriter"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"golang.org/x/term"
+
+	"nfsquared/internal/config"
+	"nfsquared/internal/safetext"
+)
+
+// output prints for people, or for programs. All text passes through safetext.
+type output struct {
+	out  io.Writer
+	json bool
+	err  error // of the first write that failed
+}
+
+// show prints a result as JSON, or through describe.
+func show[T any](o *output, result T, describe func(T)) error {
+	if !o.json {
+		describe(result)
+		return o.err
+	}
+	encoder := json.NewEncoder(o.out)
+	encoder.SetIndent("", "  ")
+	return encoder.Encode(result)
+}
+
+func (o *output) write(text string) {
+	if o.err == nil {
+		_, o.err = io.WriteString(o.out, text)
+	}
+}
+
+// line prints one line.
+func (o *output) line(format string, args ...any) {
+	for i, arg := range args {
+		if text, ok := arg.(string); ok {
+			args[i] = safetext.Line(text)
+		}
+	}
+	o.write(fmt.Sprintf(format, args...) + "\n")
+}
+
+// table prints rows in columns.
+func (o *output) table(rows [][]string) {
+	var text strings.Builder
+	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		for i, cell := range row {
+			row[i] = safetext.Line(cell)
+		}
+		_, _ = fmt.Fprintln(w, strings.Join(row, "\t"))
+	}
+	_ = w.Flush() // into memory
+	for row := range strings.Lines(text.String()) {
+		o.write(strings.TrimRight(row, " \n") + "\n")
+	}
+}
+
+func size(bytes uint64) string { return config.Size(bytes).String() }
+
+// count returns "1 file" or "2 files".
+func count[N int | int64 | uint64](n N, thing string) string {
+	switch stem, endsInY := strings.CutSuffix(thing, "y"); {
+	case n == 1:
+	case endsInY:
+		thing = stem + "ies"
+	default:
+		thing += "s"
+	}
+	return fmt.Sprintf("%d %s", n, thing)
+}
+
+// newBar returns a progress bar with no total yet. It shows only on a terminal.
+func (o *output) newBar(what string, bytes bool) *progressbar.ProgressBar {
+	return progressbar.NewOptions64(-1,
+		progressbar.OptionSetDescription(safetext.Line(what)), progressbar.OptionSetWriter(os.Stderr),
+		progressbar.OptionSetVisibility(!o.json && term.IsTerminal(int(os.Stderr.Fd()))),
+		progressbar.OptionShowBytes(bytes), progressbar.OptionUseIECUnits(true), progressbar.OptionShowCount(),
+		progressbar.OptionThrottle(100*time.Millisecond), progressbar.OptionClearOnFinish())
+}

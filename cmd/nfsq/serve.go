@@ -1,0 +1,113 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"nfsquared/gateway"
+	"nfsquared/internal/config"
+	"nfsquared/internal/script"
+	"nfsquared/placement"
+)
+
+func serveCommand() *cobra.Command {
+	var (
+		given    config.Serve
+		uid, gid uint32
+		file     string
+	)
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run a gateway, which clients mount",
+		Long: "Run a gateway, which clients mount. With no --partition and no pool yet, it makes a pool\n" +
+			"of three bundled partitions in its directory. SIGTERM or Ctrl-C stops it cleanly.",
+		Example: "  nfsq serve\n" +
+			"  nfsq serve --partition nas1:/export --partition nas2:/export \\\n" +
+			"      --listen :2049 --allow '192.0.2.0/24(rw)'",
+		Args: arguments(0, 0),
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&given.Data, "data", "", "the gateway's own `DIR`ectory (default $NFSQ_DATA, or ./nfsq-data)")
+	flags.StringVar(&given.Listen, "listen", "", "the `HOST:PORT` for NFS and MOUNT (default 127.0.0.1:2049)")
+	flags.StringVar(&given.Admin, "admin", "", "the `HOST:PORT` of the admin API (default 127.0.0.1:8049)")
+	flags.StringArrayVar(&given.Partitions, "partition", nil, "the `URL` of an export to store on; repeat for each")
+	flags.StringArrayVar(&given.Allow, "allow", nil, "a `RULE` as in exports(5); repeat for each (default: loopback clients)")
+	flags.StringVar(&given.Policy, "policy", "", "the policy where none is stored: a `NAME` or FILE.star (default weighted-free)")
+	flags.StringVar(&given.Site, "site", "", "the `NAME` of the gateway's site, for the policy nearest")
+	flags.Var(&given.Cache, "cache", "the memory for caches (default 192 MiB)")
+	flags.Uint32Var(&uid, "backend-uid", 0, "the user `ID` that partitions see (default: this process's)")
+	flags.Uint32Var(&gid, "backend-gid", 0, "the group `ID` that partitions see (default: this process's)")
+	flags.StringVar(&file, "config", "", "a TOML `FILE` of these flags; those given here win")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if flags.Changed("backend-uid") {
+			given.BackendUID = &uid
+		}
+		if flags.Changed("backend-gid") {
+			given.BackendGID = &gid
+		}
+		settings := config.Serve{Data: os.Getenv("NFSQ_DATA")}
+		if file != "" {
+			loaded, err := config.Load(file)
+			if err != nil {
+				return err
+			}
+			settings = settings.With(loaded)
+		}
+		return serve(cmd, settings.With(given))
+	}
+	return cmd
+}
+
+func serve(cmd *cobra.Command, settings config.Serve) error {
+	policy, err := loadPolicy(settings.Policy)
+	if err != nil {
+		return fmt.Errorf("--policy: %w", err)
+	}
+	g, err := gateway.Start(cmd.Context(), gateway.Config{
+		Data: settings.Data, Listen: settings.Listen, Admin: settings.Admin, Partitions: settings.Partitions, Allow: settings.Allow,
+		Policy: policy, Site: settings.Site, Cache: int64(settings.Cache),
+		BackendUID: settings.BackendUID, BackendGID: settings.BackendGID, Log: newLogger(),
+	})
+	if err != nil {
+		if cmd.Context().Err() != nil {
+			return errors.New("stopped before the pool was open")
+		}
+		return err
+	}
+	o := output{out: cmd.OutOrStdout()}
+	o.line("The pool is ready. Mount it with:\n\n  sudo %s\n", mountCommand(g.Addr().(*net.TCPAddr)))
+	select {
+	case <-cmd.Context().Done():
+	case <-g.Failed():
+	}
+	return g.Close()
+}
+
+func loadPolicy(name string) (policy placement.Policy, err error) {
+	switch {
+	case name == "":
+	case strings.HasSuffix(name, ".star"):
+		var source []byte
+		if source, err = os.ReadFile(name); err == nil {
+			policy, err = script.Compile(name, source)
+		}
+	default:
+		policy, err = placement.Builtin(name)
+	}
+	return policy, err
+}
+
+func mountCommand(addr *net.TCPAddr) string {
+	host := addr.IP.String()
+	if addr.IP.IsUnspecified() {
+		host, _ = os.Hostname()
+	} else if addr.IP.To4() == nil {
+		host = "[" + host + "]"
+	}
+	return fmt.Sprintf("mount -t nfs -o vers=3,tcp,port=%d,mountport=%[1]d,nolock %s:/pool /mnt", addr.Port, host)
+}

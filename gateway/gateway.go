@@ -1,0 +1,220 @@
+// Package gateway serves a pool to stock NFS clients: NFS version 3 in, NFS
+// version 3 out to the partitions.
+//
+// A gateway holds nothing that the partitions do not. Stop it, delete its
+// directory and start another on the same partitions, and clients go on.
+package gateway
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"slices"
+	"sync"
+	"time"
+
+	"nfsquared/internal/access"
+	"nfsquared/internal/admin"
+	"nfsquared/internal/datadir"
+	"nfsquared/internal/engine"
+	"nfsquared/internal/listen"
+	"nfsquared/internal/oncrpc"
+	"nfsquared/internal/pool"
+	"nfsquared/placement"
+)
+
+// Config describes a gateway. The zero Config is that of `nfsq serve` with no flags.
+type Config struct {
+	// Data is the gateway's own directory. The default is ./nfsq-data.
+	Data string
+	// Listen is the TCP address for NFS and MOUNT. The default is 127.0.0.1:2049.
+	Listen string
+	// Admin is the TCP address of the admin API. The default is 127.0.0.1:8049.
+	Admin string
+	// Partitions are URLs. Blank exports become a pool, or join the one that the
+	// others belong to. With none and no pool yet, three bundled partitions do.
+	Partitions []string
+	// Allow holds access rules, written as in exports(5). With none, loopback clients get in.
+	Allow []string
+	// Policy places files where no stored policy applies. The default is weighted-free.
+	Policy placement.Policy
+	// Site is where the gateway stands, for the policy "nearest".
+	Site string
+	// Cache is the memory for caches, in bytes. The default is 192 MiB.
+	Cache int64
+	// BackendUID and BackendGID are the identity that partitions see. The default is the process's own.
+	BackendUID, BackendGID *uint32
+	// Log defaults to slog.Default().
+	Log *slog.Logger
+}
+
+// Gateway is a running gateway.
+type Gateway struct {
+	log        *slog.Logger
+	dir        *datadir.Dir
+	nfs, admin net.Listener
+	engine     *engine.Engine
+
+	undo    []func(context.Context) error // what Close runs, last first
+	closing sync.Once
+	closed  error
+}
+
+// Start opens the pool and returns once clients can mount it. The context bounds only the start.
+func Start(ctx context.Context, config Config) (*Gateway, error) {
+	g := &Gateway{log: cmp.Or(config.Log, slog.Default())}
+	if err := g.start(ctx, config); err != nil {
+		_ = g.Close()
+		return nil, err
+	}
+	return g, nil
+}
+
+func (g *Gateway) onClose(step func(context.Context) error) { g.undo = append(g.undo, step) }
+
+// start checks all that it can before it touches a partition.
+func (g *Gateway) start(ctx context.Context, config Config) (err error) {
+	rules := access.Default()
+	if len(config.Allow) > 0 {
+		if rules, err = access.ParseRules(config.Allow); err != nil {
+			return fmt.Errorf("--allow: %w", err)
+		}
+	}
+	if g.dir, err = datadir.Lock(cmp.Or(config.Data, datadir.Default)); err != nil {
+		return err
+	}
+	g.onClose(func(context.Context) error { g.dir.Close(); return nil })
+	if g.nfs, err = g.listen(ctx, cmp.Or(config.Listen, "127.0.0.1:2049"), "--listen"); err != nil {
+		return err
+	}
+	if g.admin, err = g.listen(ctx, cmp.Or(config.Admin, "127.0.0.1:8049"), "--admin"); err != nil {
+		return err
+	}
+	if err := g.openPool(ctx, config); err != nil {
+		return err
+	}
+	if err := g.serveNFS(rules); err != nil {
+		return err
+	}
+	return g.serveAdmin()
+}
+
+func (g *Gateway) listen(ctx context.Context, addr, flag string) (net.Listener, error) {
+	l, err := listen.TCP(ctx, addr, flag)
+	if err == nil {
+		g.onClose(func(context.Context) error { _ = l.Close(); return nil }) // its server may have closed it
+	}
+	return l, err
+}
+
+func (g *Gateway) openPool(ctx context.Context, config Config) error {
+	memory, err := g.dir.Recall()
+	if err != nil {
+		return err
+	}
+	opts := pool.Options{
+		URLs: config.Partitions, Expect: memory.Pool, Log: g.log,
+		UID: *cmp.Or(config.BackendUID, new(uint32(os.Geteuid()))), GID: *cmp.Or(config.BackendGID, new(uint32(os.Getegid()))),
+	}
+	if opts.Gateway, err = g.dir.Identity(memory); err != nil {
+		return err
+	}
+	fresh := len(config.Partitions) == 0 && memory.Pool == ""
+	bundled, err := g.startBundled(fresh)
+	if err != nil {
+		return err
+	}
+	if opts.Hints = slices.Concat(bundled, memory.URLs); fresh {
+		opts.URLs = bundled
+	}
+	g.engine, err = engine.Open(ctx, engine.Options{
+		Pool: opts, IndexDir: g.dir.Join("index"), Cache: config.Cache, Policy: config.Policy, Site: config.Site,
+	})
+	if err != nil {
+		return err
+	}
+	g.onClose(g.engine.Close)
+	return g.rememberMembers(memory)
+}
+
+// serve runs a server's loop in the background.
+func (g *Gateway) serve(what string, loop func() error) {
+	go func() {
+		if err := loop(); err != nil {
+			g.engine.Pool.Fail(fmt.Errorf("the %s server stopped: %w", what, err))
+		}
+	}()
+}
+
+func (g *Gateway) serveNFS(rules access.Rules) error {
+	s, err := newServer(g.engine, rules)
+	if err != nil {
+		return err
+	}
+	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log}, s.programs()...)
+	hurry, stop := make(chan struct{}), make(chan struct{})
+	go s.patience.watch(hurry, stop)
+	g.serve("NFS", func() error { return rpc.Serve(g.nfs) })
+	g.onClose(func(ctx context.Context) error {
+		close(hurry)
+		defer close(stop)
+		ctx, cancel := context.WithTimeout(ctx, answerTimeout)
+		defer cancel()
+		_ = rpc.Shutdown(ctx) // clients send again what was not answered
+		return nil
+	})
+	return nil
+}
+
+func (g *Gateway) serveAdmin() error {
+	token, err := g.dir.Token()
+	if err != nil {
+		return err
+	}
+	local, err := g.dir.Listen()
+	if err != nil {
+		return err
+	}
+	s := admin.NewServer(g.engine, admin.Options{Token: token, NFS: g.Addr()})
+	g.serve("admin", func() error { return s.Serve(g.admin) })
+	g.serve("admin", func() error { return s.Serve(local) })
+	g.onClose(func(context.Context) error { return s.Close() })
+	return nil
+}
+
+// Addr returns where clients reach NFS and MOUNT, a *net.TCPAddr.
+func (g *Gateway) Addr() net.Addr { return g.nfs.Addr() }
+
+// AdminAddr returns where the admin API listens, a *net.TCPAddr.
+func (g *Gateway) AdminAddr() net.Addr { return g.admin.Addr() }
+
+// Failed is closed if the gateway cannot go on, as when another has taken over
+// the pool. Close then says why.
+func (g *Gateway) Failed() <-chan struct{} { return g.engine.Pool.Failed().Done() }
+
+const (
+	answerTimeout = 2 * time.Second // for the calls in flight
+	closeTimeout  = 10 * time.Second
+)
+
+// Close answers the calls in flight, writes a last checkpoint and lets the pool
+// go. Nothing is lost if it is never called. It may be called again.
+func (g *Gateway) Close() error {
+	g.closing.Do(func() {
+		ctx, cancel := context.WithTimeout(context.Background(), closeTimeout)
+		defer cancel()
+		if g.engine != nil {
+			if g.closed = context.Cause(g.engine.Pool.Failed()); g.closed != nil {
+				cancel() // it may no longer write
+			}
+		}
+		for _, step := range slices.Backward(g.undo) {
+			g.closed = errors.Join(g.closed, step(ctx))
+		}
+	})
+	return g.closed
+}

@@ -1,0 +1,141 @@
+package admin
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"nfsquared/internal/catalog"
+	"nfsquared/internal/safetext"
+	"nfsquared/internal/stored"
+	"nfsquared/xref"
+)
+
+// PathArgs name one object, as in /pool/a/b.
+type PathArgs struct {
+	Path safetext.Name `json:"path"`
+}
+
+// Location says where an object is stored.
+type Location struct {
+	Path   safetext.Name `json:"path"`
+	Kind   string        `json:"kind"`
+	Object xref.Ref      `json:"object"`
+	Size   uint64        `json:"size"`
+	Home   string        `json:"home"` // the partition that has its record
+	// Partitions hold a file's bytes, in Files. A file that was never written has no backend file yet.
+	Partitions []string      `json:"partitions"`
+	Files      []BackendFile `json:"files"`
+}
+
+// BackendFile is a file within a partition's export.
+type BackendFile struct {
+	Partition string        `json:"partition"`
+	Path      safetext.Name `json:"path"`
+}
+
+// Asking where something is first gives it this long to get there.
+const settlePatience = 2 * time.Second
+
+func (s *Server) homeOf(ref xref.Ref) string {
+	return s.engine.Pool.NameOf(s.engine.Pool.Config().HostOf(ref.Home()))
+}
+
+func (s *Server) where(ctx context.Context, args PathArgs) (Location, error) {
+	r, err := s.engine.Resolve(ctx, string(args.Path))
+	if err != nil {
+		return Location{}, err
+	}
+	if r.Unsettled() {
+		soon, cancel := context.WithTimeout(ctx, settlePatience)
+		defer cancel()
+		if settled, err := s.engine.Content.Settle(&catalog.Op{Ctx: soon}, r.Ref); err == nil {
+			r = settled
+		}
+	}
+	at := Location{
+		Path: args.Path, Kind: r.Kind.String(), Object: r.Ref, Size: r.Size, Home: s.homeOf(r.Ref),
+		Partitions: []string{}, Files: []BackendFile{},
+	}
+	for _, piece := range r.Layout {
+		name := s.engine.Pool.NameOf(piece.Partition)
+		if !slices.Contains(at.Partitions, name) {
+			at.Partitions = append(at.Partitions, name)
+		}
+		if piece.Made || r.Writing != 0 {
+			at.Files = append(at.Files, BackendFile{name, safetext.Name(piece.File(r.Ref))})
+		}
+	}
+	if r.Kind == xref.Directory {
+		at.Files, err = s.directoryFiles(ctx, r.Ref)
+	}
+	return at, err
+}
+
+func (s *Server) directoryFiles(ctx context.Context, dir xref.Ref) ([]BackendFile, error) {
+	c, err := s.engine.Catalogs.Get(dir.Home())
+	if err != nil {
+		return nil, err
+	}
+	paths, err := c.DirectoryFiles(ctx, dir)
+	files := make([]BackendFile, len(paths))
+	for i, path := range paths {
+		files[i] = BackendFile{s.homeOf(dir), safetext.Name(path)}
+	}
+	return files, err
+}
+
+// DumpArgs ask for a page of a directory.
+type DumpArgs struct {
+	Path  safetext.Name `json:"path"`
+	After stored.Cookie `json:"after,omitempty"` // the Next of the page before
+}
+
+// Directory is a page of a directory file.
+type Directory struct {
+	Path    safetext.Name `json:"path"`
+	Object  xref.Ref      `json:"object"`
+	Home    string        `json:"home"`
+	Files   []BackendFile `json:"files"` // its parts, oldest first; on the first page only
+	Entries []Entry       `json:"entries"`
+	Next    stored.Cookie `json:"next,omitempty"` // if there is another page
+}
+
+// Entry is a name, and the reference that it holds.
+type Entry struct {
+	Name   safetext.Name `json:"name"`
+	Kind   string        `json:"kind"`
+	Object xref.Ref      `json:"object"`
+	Home   string        `json:"home"`
+	Cookie stored.Cookie `json:"cookie"`
+}
+
+const dumpPage = 4096
+
+func (s *Server) dump(ctx context.Context, args DumpArgs) (Directory, error) {
+	r, err := s.engine.Resolve(ctx, string(args.Path))
+	if err != nil {
+		return Directory{}, err
+	}
+	if r.Kind != xref.Directory {
+		return Directory{}, fmt.Errorf("%s is not a directory; `nfsq where` describes a %s", args.Path, r.Kind)
+	}
+	d := Directory{Path: args.Path, Object: r.Ref, Home: s.homeOf(r.Ref), Entries: []Entry{}}
+	if args.After == 0 {
+		if d.Files, err = s.directoryFiles(ctx, r.Ref); err != nil {
+			return d, err
+		}
+	}
+	page, err := s.engine.FS.List(s.engine.AsRoot(ctx), r.Ref, max(args.After, stored.FirstCookie-1), dumpPage)
+	if err != nil {
+		return d, fmt.Errorf("%s: %w", args.Path, err)
+	}
+	for _, e := range page.Entries {
+		d.Entries = append(d.Entries, Entry{safetext.Name(e.Name), e.Kind.String(), e.Ref, s.homeOf(e.Ref), e.Cookie})
+		if !page.EOF {
+			d.Next = e.Cookie
+		}
+	}
+	return d, nil
+}

@@ -1,0 +1,133 @@
+// Package admin is the gateway's HTTP API, and its client.
+//
+// Every route takes one JSON object by POST and answers one. A failure is a
+// status of 400 or more with {"error": "..."}. Callers on the Unix socket are
+// trusted; those on TCP show the token.
+package admin
+
+import (
+	"context"
+	"crypto/subtle"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"strings"
+	"sync"
+	"time"
+
+	"nfsquared/internal/engine"
+	"nfsquared/internal/pool"
+)
+
+// Options configure a Server.
+type Options struct {
+	Token string
+	NFS   net.Addr // where the gateway serves clients
+}
+
+// Server serves the API of one gateway.
+type Server struct {
+	engine *engine.Engine
+	opts   Options
+	http   *http.Server
+	mux    *http.ServeMux
+	end    context.CancelFunc
+
+	serving sync.RWMutex // held shared by every request, so that Close can wait for them
+}
+
+// NewServer returns the server of an open pool.
+func NewServer(e *engine.Engine, opts Options) *Server {
+	life, end := context.WithCancel(context.Background())
+	s := &Server{engine: e, opts: opts, mux: http.NewServeMux(), end: end}
+	s.http = &http.Server{
+		Handler: s.mux, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: time.Minute,
+		BaseContext: func(net.Listener) context.Context { return life },
+		ErrorLog:    slog.NewLogLogger(e.Log.Handler(), slog.LevelDebug),
+	}
+	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
+	s.routes()
+	return s
+}
+
+// Serve answers callers on l until Close.
+func (s *Server) Serve(l net.Listener) error {
+	if err := s.http.Serve(l); !errors.Is(err, http.ErrServerClosed) {
+		return err
+	}
+	return nil
+}
+
+// Close ends every request and waits for it.
+func (s *Server) Close() error {
+	s.end()
+	err := s.http.Close()
+	s.serving.Lock()
+	defer s.serving.Unlock()
+	return err
+}
+
+// Route is one operation of the API, named by the last part of its path.
+type Route[Args, Result any] string
+
+// None is the arguments or result of a route that has none.
+type None struct{}
+
+const (
+	prefix  = "/api/v1/"
+	maxArgs = 1 << 20
+	// A request waits this long for a partition. Longer work is a job.
+	requestTimeout = 90 * time.Second
+)
+
+type failure struct {
+	Error string `json:"error"`
+}
+
+func (route Route[Args, Result]) serve(s *Server, do func(context.Context, Args) (Result, error)) {
+	s.mux.HandleFunc("POST "+prefix+string(route), func(w http.ResponseWriter, r *http.Request) {
+		s.serving.RLock()
+		defer s.serving.RUnlock()
+		if !s.admits(r) {
+			w.Header().Set("WWW-Authenticate", "Bearer")
+			reply(w, http.StatusUnauthorized, failure{"the token is missing or wrong; `nfsq token` on the gateway's host prints it"})
+			return
+		}
+		var args Args
+		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxArgs))
+		decoder.DisallowUnknownFields()
+		if err := decoder.Decode(&args); err != nil && !errors.Is(err, io.EOF) {
+			reply(w, http.StatusBadRequest, failure{fmt.Sprintf("the request cannot be read: %v", err)})
+			return
+		}
+		ctx, cancel := context.WithTimeout(r.Context(), requestTimeout)
+		defer cancel()
+		switch result, err := do(ctx, args); {
+		case errors.Is(err, pool.ErrDown) || ctx.Err() != nil && err != nil:
+			reply(w, http.StatusServiceUnavailable, failure{err.Error()})
+		case err != nil:
+			reply(w, http.StatusBadRequest, failure{err.Error()})
+		default:
+			reply(w, http.StatusOK, result)
+		}
+	})
+}
+
+func (s *Server) admits(r *http.Request) bool {
+	if _, local := r.Context().Value(http.LocalAddrContextKey).(*net.UnixAddr); local {
+		return true
+	}
+	shown, _ := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	return subtle.ConstantTimeCompare([]byte(shown), []byte(s.opts.Token)) == 1
+}
+
+func reply[T any](w http.ResponseWriter, status int, body T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // the caller has gone
+}

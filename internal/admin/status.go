@@ -1,0 +1,101 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"nfsquared/internal/pool"
+	"nfsquared/xref"
+)
+
+// Status describes a pool as one gateway sees it.
+type Status struct {
+	Pool       string      `json:"pool"`
+	NFS        string      `json:"nfs"` // the address that the gateway serves clients on
+	Capacity   uint64      `json:"capacity"`
+	Free       uint64      `json:"free"`
+	Objects    int64       `json:"objects"`
+	Partitions []Partition `json:"partitions"`
+	Catalogs   []Catalog   `json:"catalogs"`
+	// Warnings say, in words, all that needs an operator.
+	Warnings []string `json:"warnings"`
+}
+
+// Partition describes a member.
+type Partition struct {
+	Name      string            `json:"name"`
+	URL       string            `json:"url"`
+	State     string            `json:"state"` // up or down
+	Role      string            `json:"role"`  // active, closed or draining
+	Labels    map[string]string `json:"labels,omitempty"`
+	Capacity  uint64            `json:"capacity"`
+	Free      uint64            `json:"free"`
+	Used      uint64            `json:"used"` // by the pool's files
+	Files     int64             `json:"files"`
+	LatencyMS float64           `json:"latency_ms"`
+	Load      float64           `json:"load"` // calls in flight, on average
+	Trouble   string            `json:"trouble,omitempty"`
+}
+
+// Catalog describes the metadata that one partition is home to.
+type Catalog struct {
+	ID           xref.CatalogID `json:"id"`
+	Partition    string         `json:"partition"`
+	Open         bool           `json:"open"`
+	Objects      int64          `json:"objects"`
+	JournalBytes uint64         `json:"journal_bytes"`
+	Trouble      string         `json:"trouble,omitempty"`
+}
+
+func (s *Server) status(context.Context, None) (Status, error) {
+	p := s.engine.Pool
+	space := p.Space()
+	status := Status{Pool: p.Config().Pool, NFS: s.opts.NFS.String(), Capacity: space.Capacity, Free: space.Free, Warnings: []string{}}
+	files := map[pool.ID]int64{}
+	for _, c := range s.engine.Catalogs.All() {
+		stats := c.Stats()
+		described := Catalog{
+			ID: c.ID, Partition: p.NameOf(p.Config().HostOf(c.ID)), Open: stats.Open, Objects: stats.Objects, JournalBytes: stats.JournalBytes,
+		}
+		if stats.Trouble != nil {
+			described.Trouble = stats.Trouble.Error()
+			status.warn("the catalog on %s: %v", described.Partition, stats.Trouble)
+		}
+		for id, usage := range stats.Usage {
+			files[id] += usage.Pieces
+		}
+		status.Objects, status.Catalogs = status.Objects+stats.Objects, append(status.Catalogs, described)
+	}
+	for _, part := range p.Partitions() {
+		described := describePartition(part)
+		described.Files = files[part.ID]
+		status.Partitions = append(status.Partitions, described)
+		switch {
+		case described.Trouble != "":
+			status.warn("%s is down: %s", described.Name, described.Trouble)
+		case part.Client().NeverSyncs():
+			status.warn("%s never syncs, so a power cut there loses recent writes", described.Name)
+		case described.Free <= described.Capacity/20:
+			status.warn("%s is 95%% full, and takes no new files while another has room", described.Name)
+		}
+	}
+	return status, nil
+}
+
+func (s *Status) warn(format string, args ...any) {
+	s.Warnings = append(s.Warnings, fmt.Sprintf(format, args...))
+}
+
+func describePartition(part *pool.Partition) Partition {
+	m, space := part.Member(), part.Space()
+	described := Partition{
+		Name: m.Name, URL: part.Client().Address().String(), State: "up", Role: cmp.Or(string(m.Role), "active"), Labels: m.Labels,
+		Capacity: space.Capacity, Free: space.Free, Used: part.Used(),
+		LatencyMS: float64(part.Client().Stats().Latency.Microseconds()) / 1000, Load: part.Load(),
+	}
+	if trouble := part.Trouble(); trouble != nil {
+		described.State, described.Trouble = "down", trouble.Error()
+	}
+	return described
+}

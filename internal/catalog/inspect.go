@@ -1,0 +1,26 @@
+package catalog
+
+import (
+	"context"
+
+	"nfsquared/internal/pool"
+	"nfsquared/internal/table"
+	"nfsquared/xref"
+)
+
+// DirectoryFiles writes a checkpoint and returns the parts of a directory's file
+// within the export, oldest first. An empty directory has none.
+func (c *Catalog) DirectoryFiles(ctx context.Context, dir xref.Ref) (paths []string, err error) {
+	if err := c.View(&Op{Ctx: ctx}, func(*Txn) error { return nil }); err != nil {
+		return nil, err
+	}
+	if err := c.Checkpoint(ctx); err != nil {
+		return nil, err
+	}
+	id := table.Directory(dir)
+	at, err := c.tree.Locate(ctx, id)
+	for _, part := range at.Parts {
+		paths = append(paths, pool.CatalogDir(c.ID)+"/"+table.FileName(id, part.Generation))
+	}
+	return paths, err
+}

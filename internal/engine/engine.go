@@ -1,0 +1,93 @@
+// Package engine puts the layers of an open pool together, and takes them apart in order.
+package engine
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"time"
+
+	"nfsquared/internal/catalog"
+	"nfsquared/internal/content"
+	"nfsquared/internal/index"
+	"nfsquared/internal/namespace"
+	"nfsquared/internal/placer"
+	"nfsquared/internal/pool"
+	"nfsquared/placement"
+)
+
+// DefaultCache is the memory for caches unless another figure is given.
+const DefaultCache = 192 << 20
+
+// Options say how to open a pool.
+type Options struct {
+	Pool pool.Options
+	// IndexDir holds the index. If it is empty, a temporary directory does.
+	IndexDir string
+	Cache    int64
+	Policy   placement.Policy
+	Site     string
+	Linger   time.Duration // see content.Options
+}
+
+// Engine is an open pool.
+type Engine struct {
+	Pool     *pool.Pool
+	Catalogs *catalog.Set
+	Content  *content.Store
+	Placer   *placer.Placer
+	FS       *namespace.FS
+	Log      *slog.Logger
+
+	index     *index.Index
+	temporary string
+}
+
+// Open opens a pool. Its catalogs go on opening in the background.
+func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
+	if opts.Cache == 0 {
+		opts.Cache = DefaultCache
+	}
+	e := &Engine{Log: opts.Pool.Log}
+	if opts.IndexDir == "" {
+		if e.temporary, err = os.MkdirTemp("", "nfsq-index-"); err != nil {
+			return nil, err
+		}
+		opts.IndexDir = e.temporary
+	}
+	if e.index, err = index.Open(opts.IndexDir, opts.Cache/3); err != nil {
+		return nil, errors.Join(err, os.RemoveAll(e.temporary))
+	}
+	opts.Pool.Format = catalog.Format
+	if e.Pool, err = pool.Open(ctx, opts.Pool); err != nil {
+		_ = e.closeIndex()
+		return nil, err
+	}
+	e.Catalogs = catalog.Open(e.Pool, e.index, int(opts.Cache-opts.Cache/3), e.Log)
+	e.Placer = placer.New(e.Pool, e.Catalogs, placer.Options{Default: opts.Policy, Site: opts.Site, Log: e.Log})
+	e.Content = content.Open(e.Pool, e.Catalogs, content.Options{
+		Place:  func(op *catalog.Op, r *catalog.Record) (pool.ID, error) { return e.Placer.File(op, r, placer.Origin{}) },
+		Linger: opts.Linger, Log: e.Log,
+	})
+	e.FS = namespace.New(e.Catalogs, e.Content, e.Placer)
+	return e, nil
+}
+
+// Close stops the pool. Until ctx ends it puts things in order, so that the
+// next start has nothing to recover; nothing is lost if it does not get that far.
+// With a ctx that has already ended it writes nothing, as in a crash.
+func (e *Engine) Close(ctx context.Context) error {
+	orderly := ctx.Err() == nil
+	settling, cancel := ctx, context.CancelFunc(func() {})
+	if deadline, ok := ctx.Deadline(); ok { // leave the checkpoints their share
+		settling, cancel = context.WithTimeout(ctx, time.Until(deadline)/2)
+	}
+	defer cancel()
+	e.Content.Close(settling)
+	e.Catalogs.Close(ctx)
+	e.Pool.Close(orderly)
+	return e.closeIndex()
+}
+
+func (e *Engine) closeIndex() error { return errors.Join(e.index.Close(), os.RemoveAll(e.temporary)) }

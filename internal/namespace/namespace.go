@@ -1,0 +1,181 @@
+// Package namespace is the pool as a POSIX file system. It decides what a caller
+// may do and what it means; it knows no protocol. Refusals are syscall.Errno.
+//
+// Every operation follows one recipe: look, check, state the change as steps
+// with what they expect, and execute them. If the steps find otherwise, it starts
+// again. No lock is held between the look and the change, and no answer is given
+// before all that it rests on is durable.
+package namespace
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sync/semaphore"
+
+	"nfsquared/internal/access"
+	"nfsquared/internal/catalog"
+	"nfsquared/internal/content"
+	"nfsquared/internal/placer"
+	"nfsquared/internal/stored"
+	"nfsquared/xref"
+)
+
+// Record is an object's attributes.
+type Record = catalog.Record
+
+// Request is one operation of one caller.
+type Request struct {
+	catalog.Op
+	access.Identity
+	Client netip.Addr
+	Site   string
+
+	sightings [2]sighting
+	sighted   int
+}
+
+// sighting is an entry that an operation has looked at.
+type sighting struct {
+	dir   xref.Ref
+	name  string
+	entry stored.Entry
+}
+
+// FS is safe for concurrent use.
+type FS struct {
+	catalogs *catalog.Set
+	content  *content.Store
+	placer   *placer.Placer
+
+	// reparenting is held, before anything else, to give a directory another parent.
+	// One at a time, two such renames cannot make a loop.
+	reparenting *semaphore.Weighted
+}
+
+// New returns the file system of a pool.
+func New(catalogs *catalog.Set, store *content.Store, placer *placer.Placer) *FS {
+	return &FS{catalogs: catalogs, content: store, placer: placer, reparenting: semaphore.NewWeighted(1)}
+}
+
+// errNothingToDo ends an attempt that succeeds without a change.
+var errNothingToDo = errors.New("nothing to do")
+
+// attempt runs try until it does not conflict with another change.
+func (fs *FS) attempt(req *Request, try func() error) error {
+	for {
+		req.sighted = 0
+		err := try()
+		// A refusal may rest on several looks. It is true only if what was seen first still holds.
+		if _, refused := errors.AsType[syscall.Errno](err); refused || errors.Is(err, errNothingToDo) {
+			if stale := fs.recheck(req); stale != nil || errors.Is(err, errNothingToDo) {
+				err = stale
+			}
+		}
+		if !errors.Is(err, catalog.ErrConflict) {
+			return req.settled(err)
+		}
+		if err := req.Ctx.Err(); err != nil {
+			return err
+		}
+	}
+}
+
+// settled returns err once it is safe to tell the caller.
+func (req *Request) settled(err error) error {
+	if unsettled := req.Settle(); unsettled != nil {
+		return unsettled
+	}
+	return err
+}
+
+func (fs *FS) recheck(req *Request) error {
+	for _, seen := range req.sightings[:req.sighted] {
+		err := fs.catalogs.View(&req.Op, seen.dir, func(tx *catalog.Txn) error {
+			now, err := tx.Entry(seen.dir, seen.name)
+			if err == nil && now != seen.entry {
+				return catalog.ErrConflict
+			}
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// object returns the record of an object that a caller has a handle of.
+func (fs *FS) object(req *Request, ref xref.Ref) (*Record, error) {
+	r, err := fs.catalogs.Record(&req.Op, ref)
+	if r == nil && err == nil {
+		err = syscall.ESTALE
+	}
+	return r, err
+}
+
+// target returns the record that an entry refers to.
+func (fs *FS) target(req *Request, e stored.Entry) (*Record, error) {
+	r, err := fs.catalogs.Record(&req.Op, e.Ref)
+	if r == nil && err == nil {
+		err = fmt.Errorf("%w: the entry %q refers to object %d, which is missing; run `nfsq fsck`", syscall.EIO, e.Name, e.Ref)
+	}
+	return r, err
+}
+
+// look returns a directory that the caller may search, and its entry for a name, if it has one.
+func (fs *FS) look(req *Request, ref xref.Ref, name string) (dir *Record, e stored.Entry, err error) {
+	err = fs.catalogs.View(&req.Op, ref, func(tx *catalog.Txn) error {
+		dir, err = tx.Record(ref)
+		switch {
+		case err != nil:
+			return err
+		case dir == nil:
+			return syscall.ESTALE
+		case dir.Kind != xref.Directory:
+			return syscall.ENOTDIR
+		case !Permits(req.Identity, dir, Execute):
+			return syscall.EACCES
+		case len(name) > stored.MaxName:
+			return syscall.ENAMETOOLONG
+		case name == "" || strings.ContainsAny(name, "/\x00"):
+			return syscall.EACCES // RFC 1813, 3.2
+		case name == ".":
+			e = stored.Entry{Name: name, Ref: ref, Kind: xref.Directory}
+		case name == "..":
+			e = stored.Entry{Name: name, Ref: dir.Parent, Kind: xref.Directory}
+		default:
+			e, err = tx.Entry(ref, name)
+		}
+		return err
+	})
+	if err == nil && !isDot(name) {
+		req.sightings[req.sighted] = sighting{ref, name, e}
+		req.sighted++
+	}
+	return dir, e, err
+}
+
+func isDot(name string) bool { return name == "." || name == ".." }
+
+// resent reports whether the request was already carried out, at an object's home, before a restart.
+func (fs *FS) resent(req *Request, at xref.Ref) (made xref.Ref, done bool, err error) {
+	if req.Request != 0 {
+		err = fs.catalogs.View(&req.Op, at, func(tx *catalog.Txn) error {
+			made, done = tx.Resent()
+			return nil
+		})
+	}
+	return made, done, err
+}
+
+// certain drops what recovery may still change from an effect.
+func (fs *FS) certain(e catalog.Effect) catalog.Effect {
+	if e.After != nil && fs.content.Uncertain(e.After) {
+		return catalog.Effect{}
+	}
+	return e
+}

@@ -1,0 +1,99 @@
+package placer
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"nfsquared/internal/pool"
+	"nfsquared/placement"
+	"nfsquared/xref"
+)
+
+// Candidates are the partitions that a policy may choose from.
+type Candidates struct {
+	Partitions []placement.Partition
+	ids        []pool.ID
+}
+
+func (c *Candidates) add(id pool.ID, p placement.Partition) {
+	c.Partitions, c.ids = append(c.Partitions, p), append(c.ids, id)
+}
+
+// ID returns the candidate with a name, or 0.
+func (c Candidates) ID(name string) pool.ID {
+	if i := slices.IndexFunc(c.Partitions, func(p placement.Partition) bool { return p.Name == name }); i >= 0 {
+		return c.ids[i]
+	}
+	return 0
+}
+
+// snapshot is the state of the partitions at one moment, shared by all who place.
+type snapshot struct {
+	config      *pool.Config
+	taken       time.Time
+	files, dirs Candidates
+	catalogs    map[pool.ID]xref.CatalogID
+	spare       pool.ID // where a file goes when there is no candidate
+	waiting     bool    // a partition that would take files is down
+}
+
+const snapshotAge = 50 * time.Millisecond
+
+// Unfit says why a partition is offered to no policy, or is empty.
+func Unfit(part *pool.Partition) string {
+	space := part.Space()
+	switch role := part.Member().Role; {
+	case role != pool.Active:
+		return string(role)
+	case !part.Up():
+		return "down"
+	case space.Free <= space.Capacity/20:
+		return "95% full"
+	}
+	return ""
+}
+
+func (p *Placer) snapshot() *snapshot {
+	if s := p.last.Load(); s != nil && s.config == p.pool.Config() && time.Since(s.taken) < snapshotAge {
+		return s
+	}
+	s := &snapshot{config: p.pool.Config(), taken: time.Now(), catalogs: map[pool.ID]xref.CatalogID{}}
+	var unsafeDirs Candidates
+	var mostFree uint64
+	for _, part := range p.pool.Partitions() {
+		m, space := part.Member(), part.Space()
+		if m.Role == pool.Active && !part.Up() {
+			s.waiting = true
+		} else if m.Role == pool.Active && space.Free > mostFree {
+			s.spare, mostFree = m.ID, space.Free
+		}
+		if Unfit(part) != "" {
+			continue
+		}
+		offer := placement.Partition{Name: m.Name, Labels: m.Labels, Free: space.Free, Capacity: space.Capacity, Load: part.Load()}
+		s.files.add(m.ID, offer)
+		s.catalogs[m.ID] = s.config.CatalogOn(m.ID)
+		switch {
+		case s.catalogs[m.ID] == 0:
+		case part.Client().NeverSyncs():
+			unsafeDirs.add(m.ID, offer)
+		default:
+			s.dirs.add(m.ID, offer)
+		}
+	}
+	if !slices.ContainsFunc(p.pool.Partitions(), func(part *pool.Partition) bool { return !part.Client().NeverSyncs() }) {
+		s.dirs = unsafeDirs
+	}
+	p.last.Store(s)
+	return s
+}
+
+// Candidates returns the partitions that take files now. The result is the caller's own.
+func (p *Placer) Candidates() Candidates {
+	files := p.snapshot().files
+	return Candidates{slices.Clone(files.Partitions), files.ids}
+}
+
+// site returns where a request comes from, as nearest placement sees it.
+func (p *Placer) site(from Origin) string { return cmp.Or(from.Site, p.opts.Site) }
