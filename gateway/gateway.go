@@ -12,7 +12,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"os"
 	"slices"
 	"sync"
 	"time"
@@ -116,10 +115,8 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	opts := pool.Options{
-		URLs: config.Partitions, Expect: memory.Pool, Log: g.log,
-		UID: *cmp.Or(config.BackendUID, new(uint32(os.Geteuid()))), GID: *cmp.Or(config.BackendGID, new(uint32(os.Getegid()))),
-	}
+	opts := pool.Options{URLs: config.Partitions, Expect: memory.Pool, Log: g.log}
+	opts.SetIdentity(config.BackendUID, config.BackendGID)
 	if opts.Gateway, err = g.dir.Identity(memory); err != nil {
 		return err
 	}
@@ -179,7 +176,10 @@ func (g *Gateway) serveAdmin() error {
 	if err != nil {
 		return err
 	}
-	s := admin.NewServer(g.engine, admin.Options{Token: token, NFS: g.Addr()})
+	s, err := admin.NewServer(g.engine, admin.Options{Token: token, NFS: g.Addr()})
+	if err != nil {
+		return errors.Join(err, local.Close())
+	}
 	g.serve("admin", func() error { return s.Serve(g.admin) })
 	g.serve("admin", func() error { return s.Serve(local) })
 	g.onClose(func(context.Context) error { return s.Close() })

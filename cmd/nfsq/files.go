@@ -123,7 +123,7 @@ func putCommand() *cobra.Command {
 
 func (s *session) copy(path safetext.Name, run func(*transfer.Session, transfer.Progress) (transfer.Summary, error)) error {
 	return s.mounted(path, func(nfs *transfer.Session) error {
-		bar := s.newBar("copying", true)
+		bar := s.newBar("copying", -1, true)
 		summary, err := run(nfs, func(done transfer.Summary) { _ = bar.Set64(int64(done.Bytes)) })
 		if _ = bar.Finish(); err != nil {
 			return err

@@ -46,6 +46,7 @@ func newRoot() *cobra.Command {
 	group("Servers", serveCommand(), partitionCommand())
 	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
 	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), tokenCommand())
+	group("Upkeep", fsckCommand(), jobsCommand())
 	return root
 }
 

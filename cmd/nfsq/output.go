@@ -80,9 +80,9 @@ func count[N int | int64 | uint64](n N, thing string) string {
 	return fmt.Sprintf("%d %s", n, thing)
 }
 
-// newBar returns a progress bar with no total yet. It shows only on a terminal.
-func (o *output) newBar(what string, bytes bool) *progressbar.ProgressBar {
-	return progressbar.NewOptions64(-1,
+// newBar returns a progress bar whose total is -1 if it is not known. It shows only on a terminal.
+func (o *output) newBar(what string, total int64, bytes bool) *progressbar.ProgressBar {
+	return progressbar.NewOptions64(total,
 		progressbar.OptionSetDescription(safetext.Line(what)), progressbar.OptionSetWriter(os.Stderr),
 		progressbar.OptionSetVisibility(!o.json && term.IsTerminal(int(os.Stderr.Fd()))),
 		progressbar.OptionShowBytes(bytes), progressbar.OptionUseIECUnits(true), progressbar.OptionShowCount(),

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"nfsquared/gateway"
 	"nfsquared/internal/config"
@@ -17,9 +19,8 @@ import (
 
 func serveCommand() *cobra.Command {
 	var (
-		given    config.Serve
-		uid, gid uint32
-		file     string
+		given config.Serve
+		file  string
 	)
 	cmd := &cobra.Command{
 		Use:   "serve",
@@ -40,16 +41,9 @@ func serveCommand() *cobra.Command {
 	flags.StringVar(&given.Policy, "policy", "", "the policy where none is stored: a `NAME` or FILE.star (default weighted-free)")
 	flags.StringVar(&given.Site, "site", "", "the `NAME` of the gateway's site, for the policy nearest")
 	flags.Var(&given.Cache, "cache", "the memory for caches (default 192 MiB)")
-	flags.Uint32Var(&uid, "backend-uid", 0, "the user `ID` that partitions see (default: this process's)")
-	flags.Uint32Var(&gid, "backend-gid", 0, "the group `ID` that partitions see (default: this process's)")
+	backendIdentityFlags(flags, &given.BackendUID, &given.BackendGID)
 	flags.StringVar(&file, "config", "", "a TOML `FILE` of these flags; those given here win")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
-		if flags.Changed("backend-uid") {
-			given.BackendUID = &uid
-		}
-		if flags.Changed("backend-gid") {
-			given.BackendGID = &gid
-		}
 		settings := config.Serve{Data: os.Getenv("NFSQ_DATA")}
 		if file != "" {
 			loaded, err := config.Load(file)
@@ -61,6 +55,21 @@ func serveCommand() *cobra.Command {
 		return serve(cmd, settings.With(given))
 	}
 	return cmd
+}
+
+func backendIdentityFlags(flags *pflag.FlagSet, uid, gid **uint32) {
+	for _, flag := range []struct {
+		name, of string
+		id       **uint32
+	}{{"backend-uid", "user", uid}, {"backend-gid", "group", gid}} {
+		flags.Func(flag.name, "the "+flag.of+" `ID` that partitions see (default: this process's)", func(text string) error {
+			id, err := strconv.ParseUint(text, 10, 32)
+			if *flag.id = new(uint32(id)); err != nil {
+				return errors.New("it takes a number")
+			}
+			return nil
+		})
+	}
 }
 
 func serve(cmd *cobra.Command, settings config.Serve) error {

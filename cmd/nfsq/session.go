@@ -21,6 +21,7 @@ type session struct {
 	ctx     context.Context
 	gateway *admin.Client
 	args    []string
+	detach  bool
 }
 
 // withGateway gives a command the flags that find a gateway, and run as its action.

@@ -20,6 +20,7 @@ import (
 	"time"
 
 	"nfsquared/internal/engine"
+	"nfsquared/internal/jobs"
 	"nfsquared/internal/pool"
 )
 
@@ -33,6 +34,7 @@ type Options struct {
 type Server struct {
 	engine *engine.Engine
 	opts   Options
+	jobs   *jobs.Manager
 	http   *http.Server
 	mux    *http.ServeMux
 	end    context.CancelFunc
@@ -40,10 +42,10 @@ type Server struct {
 	serving sync.RWMutex // held shared by every request, so that Close can wait for them
 }
 
-// NewServer returns the server of an open pool.
-func NewServer(e *engine.Engine, opts Options) *Server {
+// NewServer returns the server of an open pool, and resumes the pool's jobs.
+func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 	life, end := context.WithCancel(context.Background())
-	s := &Server{engine: e, opts: opts, mux: http.NewServeMux(), end: end}
+	s := &Server{engine: e, opts: opts, jobs: jobs.New(e.Pool, e.Log), mux: http.NewServeMux(), end: end}
 	s.http = &http.Server{
 		Handler: s.mux, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: time.Minute,
 		BaseContext: func(net.Listener) context.Context { return life },
@@ -51,7 +53,7 @@ func NewServer(e *engine.Engine, opts Options) *Server {
 	}
 	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
 	s.routes()
-	return s
+	return s, s.jobs.Resume()
 }
 
 // Serve answers callers on l until Close.
@@ -62,12 +64,13 @@ func (s *Server) Serve(l net.Listener) error {
 	return nil
 }
 
-// Close ends every request and waits for it.
+// Close ends every request and job, and waits for them.
 func (s *Server) Close() error {
 	s.end()
 	err := s.http.Close()
 	s.serving.Lock()
 	defer s.serving.Unlock()
+	s.jobs.Close()
 	return err
 }
 

@@ -124,6 +124,9 @@ func (c *Catalog) Up() bool {
 	return (c.phase == readable || c.phase == writable) && c.host.Up()
 }
 
+// Reachable reports whether the catalog's server answers, even if the catalog does not open.
+func (c *Catalog) Reachable() bool { return c.host.Up() }
+
 // start opens a catalog in the background, as soon as its host answers.
 func (s *Set) start(id xref.CatalogID, at host) *Catalog {
 	c := &Catalog{

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -103,6 +104,24 @@ func (p Piece) File(of xref.Ref) string {
 	}
 	// Two levels of at most 4,096 names keep every backend directory small.
 	return fmt.Sprintf("%s/%x/%x/%d.%d", DataDir, uint64(of)>>26, uint64(of)>>14&0xfff, uint64(of), p.Serial)
+}
+
+// DataDepth is how many directories lie between DataDir and a backend file.
+const DataDepth = 2
+
+// OwnerOf returns the object that a file in DataDir was made for. It reports false for a stranger's file.
+func OwnerOf(path string) (of xref.Ref, ok bool) {
+	var p Piece
+	_, err := fmt.Sscanf(path[strings.LastIndexByte(path, '/')+1:], "%d.%d", (*uint64)(&of), &p.Serial)
+	return of, err == nil && of.Valid() && p.File(of) == path
+}
+
+// A server may refuse to hold a hole at the end of a file that is larger than this.
+const largestSureSize = 1 << 41
+
+// Fits reports whether a settled file's piece can have a backend file of this size.
+func (r *Record) Fits(_ Piece, size uint64) bool {
+	return size == r.Size || size < r.Size && r.Size > largestSureSize
 }
 
 // Same reports whether two pieces of one object are the same backend file.

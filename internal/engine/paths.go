@@ -28,3 +28,24 @@ func (e *Engine) Resolve(ctx context.Context, at string) (*catalog.Record, error
 	}
 	return r, nil
 }
+
+// maxShownDepth ends the walk up a tree that damage has given a loop.
+const maxShownDepth = 256
+
+// PathOf returns the last path that an object was given, for people. What is out of reach shows as a number.
+func (e *Engine) PathOf(ctx context.Context, r *catalog.Record) string {
+	at := "/" + r.Name
+	for depth := 0; r.Parent != r.Ref; depth++ {
+		above := r.Parent
+		if c, err := e.Catalogs.Get(above.Home()); err != nil || !c.Up() || depth == maxShownDepth {
+			r = nil
+		} else {
+			r, _ = e.Catalogs.Record(&catalog.Op{Ctx: ctx}, above)
+		}
+		if r == nil {
+			return fmt.Sprintf("(directory %d)%s", above, at)
+		}
+		at = "/" + r.Name + at
+	}
+	return at
+}

@@ -193,7 +193,7 @@ func (p *Pool) classify(config *Config, candidates []*candidate) (found map[ID]b
 			// A member that is away or wiped. Its monitor says which.
 		case !c.blank():
 			return nil, nil, c.refuse(c.err)
-		case !p.opts.ReadOnly:
+		case !p.opts.ReadOnly && !p.opts.Existing:
 			blanks = append(blanks, c)
 		}
 	}

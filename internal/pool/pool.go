@@ -6,6 +6,7 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -32,6 +33,8 @@ type Options struct {
 	Gateway string
 	// ReadOnly opens a pool that no gateway serves, and writes nothing.
 	ReadOnly bool
+	// Existing leaves blank partitions alone.
+	Existing bool
 
 	UID, GID uint32        // the backend identity
 	Beat     time.Duration // between heartbeats; 0 means a second
@@ -39,6 +42,11 @@ type Options struct {
 
 	// Format writes an empty catalog.
 	Format func(context.Context, xref.CatalogID, stored.Files) error
+}
+
+// SetIdentity sets the backend identity. What is nil is the process's own.
+func (o *Options) SetIdentity(uid, gid *uint32) {
+	o.UID, o.GID = *cmp.Or(uid, new(uint32(os.Geteuid()))), *cmp.Or(gid, new(uint32(os.Getegid())))
 }
 
 const cachedHandles = 1 << 16

@@ -1,0 +1,33 @@
+package admin
+
+import (
+	"context"
+	"time"
+
+	"nfsquared/internal/jobs"
+)
+
+// JobArgs name a job.
+type JobArgs struct {
+	ID jobs.ID `json:"id"`
+}
+
+// Jobs lists the running jobs and the last that ended.
+type Jobs struct {
+	Jobs []jobs.Job `json:"jobs"`
+}
+
+// A caller that follows a job hears of it this often, and at once when it ends.
+const progressInterval = 200 * time.Millisecond
+
+func (s *Server) listJobs(context.Context, None) (Jobs, error) { return Jobs{s.jobs.List()}, nil }
+
+func (s *Server) waitJob(ctx context.Context, args JobArgs) (jobs.Job, error) {
+	ctx, cancel := context.WithTimeout(ctx, progressInterval)
+	defer cancel()
+	return s.jobs.Wait(ctx, args.ID)
+}
+
+func (s *Server) cancelJob(ctx context.Context, args JobArgs) (jobs.Job, error) {
+	return s.jobs.Cancel(ctx, args.ID)
+}

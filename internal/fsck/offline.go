@@ -1,0 +1,43 @@
+package fsck
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"log/slog"
+	"time"
+
+	"nfsquared/internal/engine"
+	"nfsquared/internal/jobs"
+	"nfsquared/internal/pool"
+)
+
+// Source names the partitions of a pool that no gateway serves. Any one leads to the others.
+type Source struct {
+	URLs     []string
+	UID, GID *uint32 // the backend identity; nil means the process's own
+	Log      *slog.Logger
+}
+
+// with opens the pool for the time of do. Unless it is to be changed, nothing is written.
+func (s Source) with(ctx context.Context, change bool, do func(*engine.Engine) error) error {
+	opts := pool.Options{URLs: s.URLs, Gateway: rand.Text(), ReadOnly: !change, Existing: true, Log: s.Log}
+	opts.SetIdentity(s.UID, s.GID)
+	e, err := engine.Open(ctx, engine.Options{Pool: opts})
+	if err != nil {
+		return err
+	}
+	err = do(e)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+	defer cancel()
+	return errors.Join(err, e.Close(ctx))
+}
+
+// CheckOffline is Check, from the partitions alone.
+func CheckOffline(ctx context.Context, source Source, opts Options, progress jobs.Report) (report Report, err error) {
+	err = source.with(ctx, opts.Repair, func(e *engine.Engine) error {
+		report, err = Check(ctx, e, opts, progress)
+		return err
+	})
+	return report, err
+}
