@@ -6,11 +6,11 @@ import (
 	"io"
 	"io/fs"
 	"time"
-	"unicode/utf8"
 
 	"github.com/willscott/go-nfs-client/nfs"
 
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/safetext"
 )
 
 // Kind is the type of a file, in a word.
@@ -34,8 +34,7 @@ var kinds = map[uint32]Kind{
 
 var kindLetters = map[Kind]byte{Directory: 'd', Symlink: 'l', BlockDevice: 'b', CharDevice: 'c', Socket: 's', FIFO: 'p'}
 
-// Entry describes a file. Name and Target are any bytes. JSON strings cannot
-// be, so there one that is not UTF-8 also has a field with the suffix "_base64".
+// Entry describes a file. Name and Target are any bytes, which JSON carries as safetext.Name does.
 type Entry struct {
 	Name   string    `json:"name"`
 	Kind   Kind      `json:"kind"`
@@ -66,21 +65,25 @@ func (e Entry) ModeString() string {
 	return string(text)
 }
 
+// plainEntry is Entry without its JSON methods.
+type plainEntry Entry
+
 // MarshalJSON implements json.Marshaler.
 func (e Entry) MarshalJSON() ([]byte, error) {
-	type plain Entry
 	return json.Marshal(struct {
-		plain
-		Name   []byte `json:"name_base64,omitempty"`
-		Target []byte `json:"target_base64,omitempty"`
-	}{plain(e), unlessUTF8(e.Name), unlessUTF8(e.Target)})
+		Name safetext.Name `json:"name"`
+		plainEntry
+		Target safetext.Name `json:"target,omitempty"`
+	}{safetext.Name(e.Name), plainEntry(e), safetext.Name(e.Target)})
 }
 
-func unlessUTF8(s string) []byte {
-	if utf8.ValidString(s) {
-		return nil
-	}
-	return []byte(s)
+// UnmarshalJSON implements json.Unmarshaler.
+func (e *Entry) UnmarshalJSON(text []byte) error {
+	return json.Unmarshal(text, &struct {
+		Name *safetext.Name `json:"name"`
+		*plainEntry
+		Target *safetext.Name `json:"target"`
+	}{(*safetext.Name)(&e.Name), (*plainEntry)(e), (*safetext.Name)(&e.Target)})
 }
 
 // List returns the entries of a directory, sorted by name, or the one entry of

@@ -164,16 +164,20 @@ func TestList(t *testing.T) {
 }
 
 func TestAnyNameSurvivesJSON(t *testing.T) {
-	text, err := json.Marshal(Entry{Name: "caf\xe9", Target: "café"})
-	check(t, err)
-	var got struct {
-		Name, Target string
-		RawName      []byte `json:"name_base64"`
-		RawTarget    []byte `json:"target_base64"`
-	}
-	check(t, json.Unmarshal(text, &got))
-	if got.Name != "caf\ufffd" || string(got.RawName) != "caf\xe9" || got.Target != "café" || got.RawTarget != nil {
-		t.Errorf("got %s", text)
+	const middle = `"kind":"symlink","mode":0,"size":7,"uid":0,"gid":0,"nlink":0,"mtime":"0001-01-01T00:00:00Z"`
+	for want, e := range map[string]Entry{
+		`{"name":"caf\udce9",` + middle + `,"target":"café"}`: {Name: "caf\xe9", Target: "café"},
+		`{"name":"a",` + middle + `,"target":"\udcff/b"}`:     {Name: "a", Target: "\xff/b"},
+		`{"name":"a",` + middle + `}`:                         {Name: "a"},
+	} {
+		e.Kind, e.Size = Symlink, 7
+		text, err := json.Marshal(e)
+		check(t, err)
+		var back Entry
+		check(t, json.Unmarshal(text, &back))
+		if string(text) != want || back != e {
+			t.Errorf("got %s, read back as %+v; want %s", text, back, want)
+		}
 	}
 }
 
