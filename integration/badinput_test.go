@@ -2,7 +2,12 @@ package integration
 
 import (
 	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
 	"net"
+	"os"
 	"path/filepath"
 	"regexp"
 	"strconv"
@@ -10,6 +15,7 @@ import (
 	"testing"
 
 	"nfsquared/integration/internal/lab"
+	"nfsquared/internal/stored"
 )
 
 // refusal is a start of nfsq serve that must fail with one line and change nothing on the partitions.
@@ -22,7 +28,7 @@ type refusal struct {
 
 func (r refusal) check(t *testing.T) {
 	t.Helper()
-	stored := func() snapshot {
+	onPartitions := func() snapshot {
 		all := snapshot{}
 		for _, partition := range r.partitions {
 			if partition.Dir == "" {
@@ -35,7 +41,7 @@ func (r refusal) check(t *testing.T) {
 		}
 		return all
 	}
-	before := stored()
+	before := onPartitions()
 
 	command := lab.Nfsq(append([]string{
 		"serve", "--data", cmp.Or(r.data, filepath.Join(lab.Dir(t), "data")),
@@ -52,7 +58,12 @@ func (r refusal) check(t *testing.T) {
 			t.Errorf("%q does not match %q", result.Stderr, pattern)
 		}
 	}
-	stored().mustEqual(t, before)
+	for _, partition := range r.partitions {
+		if url := partition.URL(); strings.Contains(result.Stderr, url+": "+url) {
+			t.Errorf("%q repeats the URL", result.Stderr)
+		}
+	}
+	onPartitions().mustEqual(t, before)
 }
 
 // naming returns a pattern for a message that names the export.
@@ -80,6 +91,16 @@ func newPool(t *testing.T) (*lab.Gateway, lab.Export) {
 	return gateway, partition
 }
 
+// matching returns a partition's files that match a pattern. There must be some.
+func matching(t *testing.T, partition lab.Export, pattern string) []string {
+	t.Helper()
+	paths, err := filepath.Glob(filepath.Join(partition.Dir, pattern))
+	if len(paths) == 0 {
+		t.Fatalf("no %s in %s: %v", pattern, partition.Dir, err)
+	}
+	return paths
+}
+
 func TestRefusesUnreachableServer(t *testing.T) {
 	t.Parallel()
 	bad := lab.Unserved(t)
@@ -95,7 +116,9 @@ func TestRefusesReadOnlyExport(t *testing.T) {
 func TestRefusesExportForOtherClients(t *testing.T) {
 	t.Parallel()
 	bad := lab.StartGanesha(t, lab.GaneshaOptions{Clients: "192.0.2.250"}).Export
-	refusal{partitions: afterBlank(t, bad), says: []string{naming(bad), "refuse|denied", "allow|admit|add|export it"}}.check(t)
+	// Ganesha hides such an export, so the gateway cannot tell it from one that does not exist.
+	says := []string{naming(bad), `offers none to this host \(127\.0\.0\.1\)`, `export ".*" to it`}
+	refusal{partitions: afterBlank(t, bad), says: says}.check(t)
 }
 
 // reservedPortAdvice is the cause and both cures when a server refuses a gateway's high port.
@@ -128,6 +151,33 @@ func TestRefusesPartitionOfAnotherPool(t *testing.T) {
 	refusal{partitions: []lab.Export{ours, theirs}, says: says}.check(t)
 }
 
+func TestRefusesNewerFormat(t *testing.T) {
+	t.Parallel()
+	gateway, partition := newPool(t)
+	gateway.Stop()
+	labels := map[string][]byte{}
+	for _, path := range matching(t, partition, "nfsq/label.*") {
+		original, err := os.ReadFile(path)
+		lab.Must(t, err)
+		labels[path] = original
+		payload, _ := stored.OpenFrame(original, 0)
+		var label map[string]json.RawMessage
+		lab.Must(t, json.Unmarshal(payload, &label))
+		label["format"], label["novelty"] = fmt.Append(nil, stored.Format+1), []byte("true")
+		payload, err = json.Marshal(label)
+		lab.Must(t, err)
+		writeFile(t, path, stored.AppendFrame(nil, payload))
+	}
+
+	says := []string{naming(partition), fmt.Sprint("format ", stored.Format+1), "newer nfsq"}
+	t.Run("new directory", refusal{partitions: afterBlank(t, partition), says: says}.check)
+	t.Run("its own directory", refusal{partitions: []lab.Export{partition}, data: gateway.Data, says: says}.check)
+
+	for path, original := range labels {
+		writeFile(t, path, original)
+	}
+}
+
 func TestRefusesSameExportTwice(t *testing.T) {
 	t.Parallel()
 	export := lab.StartBundled(t).Export
@@ -155,9 +205,16 @@ func TestRefusesPortInUse(t *testing.T) {
 func TestRefusesSecondGateway(t *testing.T) {
 	t.Parallel()
 	gateway, partition := newPool(t)
-	// A restart leaves the first gateway nothing to write in the background.
+	// After a clean restart, the last thing that a gateway does unasked is to remove the old heads.
 	gateway.Stop()
+	heads := matching(t, partition, "nfsq/catalogs/*/head.*")
 	gateway.Start()
+	for _, head := range heads {
+		lab.Eventually(t, "the removal of "+head, func() bool {
+			_, err := os.Stat(head)
+			return errors.Is(err, fs.ErrNotExist)
+		})
+	}
 
 	partitions, says := []lab.Export{partition}, []string{"gateway", "another|already|in use", "stop"}
 	refusal{partitions: partitions, says: says}.check(t)

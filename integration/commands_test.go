@@ -36,9 +36,7 @@ func TestNewcomer(t *testing.T) {
 		if location.Path != "/pool/single" || location.Home == "" || len(location.Partitions) != 1 || len(location.Files) != 1 {
 			t.Errorf("where gives %+v, want a home and one file on one partition", location)
 		}
-		fetched := filepath.Join(lab.Dir(t), "fetched")
-		gateway.Run("get", "/pool/tree", fetched)
-		takeSnapshot(t, fetched).mustEqual(t, takeSnapshot(t, source))
+		checkTree(t, gateway, source, "/pool/tree")
 	}
 	check()
 	gateway.Stop()
@@ -51,6 +49,14 @@ func TestNewcomer(t *testing.T) {
 			t.Errorf("%s of a missing path gives %+v, want a failure that names it", command, result)
 		}
 	}
+}
+
+// checkTree fetches a tree and compares it with the one it was copied from.
+func checkTree(t *testing.T, gateway *lab.Gateway, source, copied string) {
+	t.Helper()
+	fetched := filepath.Join(lab.Dir(t), "fetched")
+	gateway.Run("get", copied, fetched)
+	takeSnapshot(t, fetched).mustEqual(t, takeSnapshot(t, source))
 }
 
 func checkThreePartitionsUp(t *testing.T, gateway *lab.Gateway) {

@@ -48,6 +48,25 @@ func TestAcknowledgedWorkSurvivesKills(t *testing.T) {
 		rounds, load.done.Load(), restarts[len(restarts)/2].Round(time.Millisecond), slices.Max(restarts).Round(time.Millisecond))
 }
 
+func TestNewGatewayOnMixedServers(t *testing.T) {
+	t.Parallel()
+	ganesha := lab.StartGanesha(t, lab.GaneshaOptions{Squash: lab.AllSquash})
+	partitions := []lab.Export{lab.StartGoNFS(t), ganesha.Export, lab.StartBundled(t).Export}
+	gateway := lab.StartGateway(t, lab.GatewayOptions{Partitions: partitions, Flags: roundRobin})
+	source := plainTree(t, 20)
+	gateway.Run("put", source, "/pool/tree")
+	load := newLoad(t, gateway.Export)
+
+	load.round(t, "a kill", func() {
+		gateway.Kill()
+		gateway.Start()
+	})
+	gateway.Replace()
+	load.verify(t, "with a new gateway")
+	checkTree(t, gateway, source, "/pool/tree")
+	checkOnlyOwnDirectory(t, partitions...)
+}
+
 // timeToAnswer starts a server and returns how long it takes to list its root.
 func timeToAnswer(t *testing.T, client *rawClient, start func()) time.Duration {
 	t.Helper()

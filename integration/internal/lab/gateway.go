@@ -24,7 +24,7 @@ type Gateway struct {
 	Export
 	*daemon
 	Data  string // its data directory
-	admin string
+	Admin string // the URL of its admin port
 }
 
 // StartGateway starts a gateway in a new directory and waits until clients can mount.
@@ -51,7 +51,7 @@ func StartGateway(t *testing.T, options GatewayOptions) *Gateway {
 
 	g := &Gateway{
 		Export: Export{Host: "127.0.0.1", Path: "/pool", NFSPort: port, MountPort: port},
-		daemon: newDaemon(t, command), Data: data, admin: admin,
+		daemon: newDaemon(t, command), Data: data, Admin: "http://" + admin,
 	}
 	g.Start()
 	t.Cleanup(g.checkAndStop)
@@ -63,7 +63,7 @@ func (g *Gateway) Start() {
 	g.t.Helper()
 	client := http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}
 	g.start(func() bool {
-		response, err := client.Get("http://" + g.admin + "/healthz")
+		response, err := client.Get(g.Admin + "/healthz")
 		if err != nil {
 			return false
 		}
