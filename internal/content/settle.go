@@ -1,18 +1,17 @@
 package content
 
 import (
-	"context"
 	"errors"
 	"io/fs"
 	"time"
 
-	"nfsquared/internal/backend"
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/nfs3"
 	"nfsquared/xref"
 )
 
-// Settle brings a file's record and its backend file in line, and returns the record.
+// Settle brings a file's record and its backend files in line, and returns the record.
 func (s *Store) Settle(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
 	held, err := s.locks.Lock(op.Ctx, ref)
 	if err != nil {
@@ -29,7 +28,12 @@ func (s *Store) Settle(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
 // settle needs the file's lock, alone.
 func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_ *catalog.Record, err error) {
 	readOnly, crashed := s.pool.ReadOnly(), s.Uncertain(r)
-	if !r.Unsettled() || readOnly && !crashed {
+	if r.Filling() && s.fillOf(r.Ref) == nil {
+		if r, err = s.dropFilling(op, c, r); err != nil {
+			return nil, err
+		}
+	}
+	if !r.Lagging() || readOnly && !crashed {
 		return r, nil
 	}
 	// The backend must not get ahead of what the journal has.
@@ -39,92 +43,97 @@ func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_
 	if err != nil {
 		return nil, err
 	}
-	piece := r.Layout[0]
-	part, err := s.ready(op, piece)
+	found := findings{make([]nfs3.Attr, len(r.Layout)), make([]bool, len(r.Layout))}
+	r, err = s.visit(op, c, r, found, func(r *catalog.Record, i int, f backendFile) (nfs3.Attr, error) { return s.flush(r, r.Layout[i], f) })
 	if err != nil {
 		return nil, err
 	}
-	file := backendFile{op.Ctx, part.Client(), piece.File(r.Ref)}
-	var attr nfs3.Attr
-	switch {
-	case readOnly:
-		attr, err = file.store.Stat(op.Ctx, file.path)
-	case len(r.Inline) > 0:
-		attr, err = file.fill(r.Inline)
-	default:
-		if attr, err = file.commit(); err == nil && r.Resizing && attr.Size > r.Keep {
-			attr, err = file.resize(r.Keep)
+	next, size, mtime := r.Layout, r.Size, time.Time{}
+	if r.Writing != 0 && r.Under != s.Verifier() && len(next) > 1 {
+		s.stopFill(r.Ref, errElected)
+		next = next.Thinned()
+	}
+	for i, attr := range found.attrs {
+		if crashed && next[i].IsCurrent() && found.exists[i] {
+			if size = max(size, attr.Size); attr.Mtime.Time().After(mtime) {
+				mtime = attr.Mtime.Time()
+			}
 		}
 	}
-	size, mtime := r.Size, attr.Mtime.Time()
-	if crashed {
-		size = max(size, attr.Size)
-	}
-	if err == nil && attr.Size != size && !readOnly {
-		attr, err = file.fit(attr, size)
-	}
-	missing := errors.Is(err, fs.ErrNotExist) && len(r.Inline) == 0
-	if missing && r.Writing != 0 {
-		s.pool.NoteLoss()
-	}
-	if err != nil && !missing {
-		return nil, s.explain(err, r, piece)
+	thin := !next.Equal(r.Layout)
+	if !readOnly {
+		r, err = s.visit(op, c, r, found, func(r *catalog.Record, i int, f backendFile) (nfs3.Attr, error) {
+			return f.fit(found.attrs[i], r.Layout[i].Length(size))
+		})
+		if err != nil {
+			return nil, err
+		}
 	}
 
 	var effect catalog.Effect
 	err = c.UpdateLazily(op, edit(r.Ref, &effect, func(tx *catalog.Txn, r *catalog.Record) error {
-		r.Size, r.Writing, r.Resizing, r.Keep, r.Inline = size, 0, false, 0, nil
-		if missing { // if it was made, reading it will say so
-			return nil
+		r.Size, r.Writing, r.Under, r.Resizing, r.Keep, r.Inline = size, 0, 0, false, 0, nil
+		for i, attr := range found.attrs {
+			if found.exists[i] { // if one that was made is missing, reading it will say so
+				r.Layout[i].Made, r.Layout[i].Bytes = true, usedOf(attr)
+			}
 		}
-		r.Layout[0].Made = true
-		setUsed(r, usedOf(attr))
-		if crashed { // the server's clock is not ours, and the time must move
-			r.Mtime, r.Ctime = max(min(timeOf(mtime), tx.Now()), r.Mtime+1), tx.Now()
+		if thin {
+			r.Layout = r.Layout.Thinned()
+		}
+		if r.Used = r.Layout.Used(); crashed { // the server's clock is not ours, and the time must move
+			r.Mtime, r.Ctime = max(min(catalog.Time(mtime.UnixNano()), tx.Now()), r.Mtime+1), tx.Now()
 		}
 		return nil
 	}))
 	return effect.After, err
 }
 
-func timeOf(t time.Time) catalog.Time { return catalog.Time(t.UnixNano()) }
-
-// backendFile is one file on a partition. Its methods leave it durable, and return its attributes.
-type backendFile struct {
-	ctx   context.Context
-	store backend.Store
-	path  string
+// findings are what is known of each piece's backend file. Under the file's lock, pieces keep their places in its layout.
+type findings struct {
+	attrs  []nfs3.Attr
+	exists []bool
 }
 
-func (f backendFile) attributes(attr nfs3.Optional[nfs3.Attr], err error) (nfs3.Attr, error) {
-	if err != nil || attr.Set {
-		return attr.Value, err
+// visit runs a step of settling on every live piece. A backend file that is gone for good must not keep its file unsettled.
+func (s *Store) visit(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, found findings,
+	step func(*catalog.Record, int, backendFile) (nfs3.Attr, error),
+) (*catalog.Record, error) {
+	errs := s.onPieces(op.Ctx, r, layout.Piece.Live, func(i int, f backendFile) (err error) {
+		found.attrs[i], err = step(r, i, f)
+		return err
+	})
+	missing := func(p layout.Piece) bool {
+		return errors.Is(errs[r.Layout.Index(p)], fs.ErrNotExist) && len(r.Inline) == 0
 	}
-	return f.store.Stat(f.ctx, f.path)
-}
-
-func (f backendFile) commit() (nfs3.Attr, error) { return f.attributes(f.store.Commit(f.ctx, f.path)) }
-
-func (f backendFile) fill(data []byte) (nfs3.Attr, error) {
-	if err := f.store.Create(f.ctx, f.path); err != nil {
-		return nfs3.Attr{}, err
+	_, spared := r.Layout.Demoted(missing, layout.Stale)
+	for i, p := range r.Layout {
+		if found.exists[i] = errs[i] == nil && p.Live(); missing(p) && !spared {
+			if errs[i] = nil; r.Writing != 0 {
+				s.pool.NoteLoss()
+			}
+		}
 	}
-	written, err := f.store.Write(f.ctx, f.path, 0, data, nfs3.DataSync)
-	return f.attributes(written.Attr, err)
+	return s.excuse(op, c, r, errs)
 }
 
-func (f backendFile) resize(size uint64) (nfs3.Attr, error) {
-	if err := f.store.Truncate(f.ctx, f.path, size); err != nil {
-		return nfs3.Attr{}, err
+// flush makes a backend file durable, with what the record has for it and without what a truncate has cut off.
+func (s *Store) flush(r *catalog.Record, piece layout.Piece, f backendFile) (attr nfs3.Attr, err error) {
+	if s.pool.ReadOnly() {
+		return f.part.Client().Stat(f.ctx, f.path)
 	}
-	return f.commit()
-}
-
-// fit is resize, except that a server need not hold a hole at the end that it finds too long.
-func (f backendFile) fit(now nfs3.Attr, size uint64) (nfs3.Attr, error) {
-	attr, err := f.resize(size)
-	if size > now.Size && (errors.Is(err, nfs3.ErrFBig) || errors.Is(err, nfs3.ErrInval)) {
-		return now, nil
+	if len(r.Inline) > 0 {
+		if !piece.Touches(layout.Range{To: uint64(len(r.Inline))}) {
+			return f.make(0, nil)
+		}
+		return f.make(0, r.Inline)
+	}
+	if attr, err = f.commit(); errors.Is(err, fs.ErrNotExist) && !piece.Made {
+		s.pool.NoteLoss() // its server lost power before anything was committed
+		return f.make(0, nil)
+	}
+	if err == nil && r.Resizing && attr.Size > r.Keep {
+		return f.resize(r.Keep)
 	}
 	return attr, err
 }

@@ -6,6 +6,7 @@ import (
 	"syscall"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
@@ -31,10 +32,14 @@ var errUnprepared = errors.New("the file is not ready for writing")
 func (s *Store) Write(op *catalog.Op, ref xref.Ref, off uint64, data []byte, how nfs3.Stability) (Written, error) {
 	for {
 		w, err := s.writeShared(op, ref, off, data, how)
-		if !errors.Is(err, errUnprepared) {
+		if full, isFull := errors.AsType[fullError](err); isFull {
+			err = s.spill(op, ref, full.piece, layout.Range{From: off, To: off + uint64(len(data))})
+		} else if errors.Is(err, errUnprepared) {
+			err = s.prepare(op, ref, uint64(len(data)))
+		} else {
 			return w, err
 		}
-		if err := s.prepare(op, ref, uint64(len(data))); err != nil {
+		if err != nil {
 			return Written{}, err
 		}
 	}
@@ -52,22 +57,26 @@ func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, off uint64, data []byt
 		return Written{}, err
 	case r.Writing == c.Epoch():
 		return s.writeBackend(op, c, r, off, data, how)
-	case !r.Layout[0].Made && r.Writing == 0 && off+uint64(len(data)) <= maxInline && s.catalogs.InlineBytes() < inlineBacklog:
+	case !r.Layout.Made() && r.Writing == 0 && off+uint64(len(data)) <= maxInline && s.catalogs.InlineBytes() < inlineBacklog:
 		return s.writeInline(op, c, r, int(off), data)
 	}
 	return Written{}, errUnprepared
 }
 
 func (s *Store) writeInline(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, off int, data []byte) (w Written, err error) {
-	if !s.takesNew(op, r.Layout[0].Partition, wholeBlocks(uint64(len(data)))) {
+	// Until it is settled, the file has only as many copies as its catalog.
+	if r.Layout.Copies() > len(s.pool.Config().Catalogs[c.ID].On) ||
+		r.Layout.Has(func(p layout.Piece) bool {
+			return p.Live() && !s.takesNew(op, p.Partition, wholeBlocks(uint64(len(data))))
+		}) {
 		return w, errUnprepared
 	}
 	err = c.Update(op, edit(r.Ref, &w.Effect, func(tx *catalog.Txn, r *catalog.Record) error {
 		inline := make([]byte, max(len(r.Inline), off+len(data)))
 		copy(inline, r.Inline)
 		copy(inline[off:], data)
-		r.Inline, r.Size, r.Mtime, r.Ctime = inline, max(r.Size, uint64(len(inline))), tx.Now(), tx.Now()
-		setUsed(r, wholeBlocks(uint64(len(inline))))
+		r.Size, r.Mtime, r.Ctime = max(r.Size, uint64(len(inline))), tx.Now(), tx.Now()
+		setInline(r, inline)
 		return nil
 	}))
 	if errors.Is(err, syscall.ENOSPC) {
@@ -79,44 +88,119 @@ func (s *Store) writeInline(op *catalog.Op, c *catalog.Catalog, r *catalog.Recor
 
 func wholeBlocks(n uint64) uint64 { return (n + block - 1) &^ (block - 1) }
 
-func setUsed(r *catalog.Record, used uint64) { r.Used, r.Layout[0].Bytes = used, used }
+// setInline charges the pieces for what they are going to get.
+func setInline(r *catalog.Record, inline []byte) {
+	r.Inline, r.Used = inline, wholeBlocks(uint64(len(inline)))
+	for i, p := range r.Layout {
+		if r.Layout[i].Bytes = 0; p.Live() && p.Touches(layout.Range{To: r.Used}) {
+			r.Layout[i].Bytes = r.Used
+		}
+	}
+}
+
+// fullError says that a piece's partition has no room for a write.
+type fullError struct{ piece layout.Piece }
+
+func (fullError) Error() string { return "a partition is full" }
 
 func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, off uint64, data []byte, how nfs3.Stability) (w Written, err error) {
-	piece, end := r.Layout[0], off+uint64(len(data))
-	part, err := s.ready(op, piece)
-	if err != nil {
+	where := layout.Range{From: off, To: off + uint64(len(data))}
+	filling := false
+	if len(r.Layout) > 1 {
+		unlock, err := s.spans.lock(op.Ctx, r.Ref, where)
+		if err != nil {
+			return w, err
+		}
+		defer unlock()
+		filling = s.fillOf(r.Ref) != nil
+	}
+	takes := func(p layout.Piece) bool {
+		return (p.Live() || filling && p.State == layout.Filling) && p.Touches(where)
+	}
+	if where.To > r.Size || r.Used < r.Size {
+		for _, p := range r.Layout {
+			if p.Live() && !s.admits(op, p, where) {
+				return w, fullError{p}
+			}
+		}
+	}
+	written := make([]pieceWritten, len(r.Layout))
+	errs := s.onPieces(op.Ctx, r, takes, func(i int, f backendFile) (err error) {
+		written[i], err = writePiece(f, r.Layout[i], where, data, how)
+		return err
+	})
+	if _, err := s.excuse(op, c, r, errs); err != nil {
+		for i, p := range r.Layout {
+			if p.Live() && pool.IsFull(errs[i]) {
+				return w, fullError{p}
+			}
+		}
 		return w, err
 	}
-	grows := end > r.Size || r.Used < r.Size
-	if grows && !part.Admit(op.Ctx, uint64(len(data))) {
-		return w, syscall.ENOSPC
-	}
-	path := piece.File(r.Ref)
-	written, err := part.Client().Write(op.Ctx, path, off, data, how)
-	if errors.Is(err, fs.ErrNotExist) && !piece.Made { // its server lost power before anything was committed
-		if err = part.Client().Create(op.Ctx, path); err == nil {
-			written, err = part.Client().Write(op.Ctx, path, off, data, how)
+	w.Stability = max(how, nfs3.DataSync)
+	for i, p := range r.Layout {
+		if takes(p) && errs[i] == nil && !written[i].stable {
+			w.Stability = how
 		}
-	}
-	if err != nil {
-		return w, s.explain(err, r, piece)
-	}
-	if w.Stability = how; written.Stable {
-		w.Stability = max(how, nfs3.DataSync)
 	}
 	return w, c.UpdateLazily(op, edit(r.Ref, &w.Effect, func(tx *catalog.Txn, r *catalog.Record) error {
-		r.Size, r.Mtime, r.Ctime = max(r.Size, end), tx.Now(), tx.Now()
-		if written.Attr.Set {
-			r.Used = max(r.Used, usedOf(written.Attr.Value))
-		}
-		// What the partition is charged changes only in the journal, and so in steps.
-		if r.Used-min(r.Used, r.Layout[0].Bytes) >= chargeStep(part) {
-			setUsed(r, r.Used)
-		} else {
+		r.Size, r.Mtime, r.Ctime = max(r.Size, where.To), tx.Now(), tx.Now()
+		if !charge(r, written) {
 			tx.Unlogged()
 		}
 		return nil
 	}))
+}
+
+// admits reports whether a piece's partition has room for its share of a write. One that is down is not full.
+func (s *Store) admits(op *catalog.Op, p layout.Piece, where layout.Range) bool {
+	var n uint64
+	for run := range p.Runs(where) {
+		n += run.To - run.From
+	}
+	part, err := s.pool.Partition(p.Partition)
+	return n == 0 || err != nil || !part.Up() || part.Admit(op.Ctx, n)
+}
+
+type pieceWritten struct {
+	stable     bool
+	used, step uint64
+}
+
+func writePiece(f backendFile, piece layout.Piece, where layout.Range, data []byte, how nfs3.Stability) (w pieceWritten, err error) {
+	client := f.part.Client()
+	w.stable, w.step = true, chargeStep(f.part)
+	for run := range piece.Runs(where) {
+		share := data[run.From-where.From : run.To-where.From]
+		written, err := client.Write(f.ctx, f.path, run.From, share, how)
+		if errors.Is(err, fs.ErrNotExist) && !piece.Made && piece.Live() { // its server lost power before anything was committed
+			if err = client.Create(f.ctx, f.path); err == nil {
+				written, err = client.Write(f.ctx, f.path, run.From, share, how)
+			}
+		}
+		if err != nil {
+			return w, err
+		}
+		if w.stable = w.stable && written.Stable; written.Attr.Set {
+			w.used = usedOf(written.Attr.Value)
+		}
+	}
+	return w, nil
+}
+
+// charge notes what the pieces take now. What a partition is charged changes
+// only in the journal, and so in steps; charge reports whether one was taken.
+func charge(r *catalog.Record, written []pieceWritten) (stepped bool) {
+	estimate := r.Layout.Only(func(layout.Piece) bool { return true })
+	for i, w := range written {
+		if p := &r.Layout[i]; w.used > p.Bytes {
+			if estimate[i].Bytes = w.used; w.used-p.Bytes >= w.step {
+				p.Bytes, stepped = w.used, true
+			}
+		}
+	}
+	r.Used = max(r.Used, estimate.Used())
+	return stepped
 }
 
 // usedOf leaves out what a server allocates ahead of a growing file.
@@ -129,69 +213,6 @@ func chargeStep(part *pool.Partition) uint64 {
 	return 256 << 20
 }
 
-// takesNew reports whether a partition is fit for a new backend file of n bytes.
-func (s *Store) takesNew(op *catalog.Op, id pool.ID, n uint64) bool {
-	part, err := s.pool.Partition(id)
-	return err == nil && part.Up() && part.Member().Role == pool.Active && part.Admit(op.Ctx, n)
-}
-
-// prepare marks a file as being written, and makes its backend file if it has none.
-func (s *Store) prepare(op *catalog.Op, ref xref.Ref, n uint64) error {
-	held, err := s.locks.Lock(op.Ctx, ref)
-	if err != nil {
-		return err
-	}
-	defer held.Unlock()
-	r, c, err := s.file(op, ref)
-	if err != nil || r.Writing == c.Epoch() {
-		return err
-	}
-	if r, err = s.settle(op, c, r); err == nil && !r.Layout[0].Made {
-		r, err = s.rehome(op, c, r, n)
-	}
-	if err != nil {
-		return err
-	}
-	piece := r.Layout[0]
-	part, err := s.ready(op, piece)
-	if err != nil {
-		return err
-	}
-	err = c.Update(op, edit(ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
-		r.Writing = c.Epoch()
-		return nil
-	}))
-	if err != nil || piece.Made {
-		return err
-	}
-	return s.explain(part.Client().Create(op.Ctx, piece.File(ref)), r, piece)
-}
-
-// rehome gives a file that has no backend file yet another partition, if its own does not take n bytes.
-func (s *Store) rehome(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, n uint64) (*catalog.Record, error) {
-	if s.takesNew(op, r.Layout[0].Partition, n) {
-		return r, nil
-	}
-	to, err := s.opts.Place(op, r)
-	if err != nil || to == r.Layout[0].Partition {
-		return r, err
-	}
-	var effect catalog.Effect
-	err = c.Update(op, edit(r.Ref, &effect, func(_ *catalog.Txn, r *catalog.Record) error {
-		renew(r, to)
-		return nil
-	}))
-	return effect.After, err
-}
-
-// renew gives a record a backend file that does not exist yet. The old one becomes garbage.
-func renew(r *catalog.Record, on pool.ID) {
-	r.NextSerial++
-	r.Layout = []catalog.Piece{{Partition: on, Serial: r.NextSerial}}
-	r.Writing, r.Resizing, r.Keep = 0, false, 0
-	setUsed(r, wholeBlocks(uint64(len(r.Inline))))
-}
-
 // Commit makes all earlier writes to a file durable, unless the Verifier has changed since.
 func (s *Store) Commit(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
 	held, err := s.locks.RLock(op.Ctx, ref)
@@ -199,20 +220,20 @@ func (s *Store) Commit(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
 		return nil, err
 	}
 	defer held.Unlock()
-	r, _, err := s.file(op, ref)
+	r, c, err := s.file(op, ref)
 	if err != nil || r.Writing == 0 {
 		return r, err
 	}
-	piece := r.Layout[0]
-	part, err := s.ready(op, piece)
-	if err != nil {
-		return nil, err
+	_, err = s.excuse(op, c, r, s.onPieces(op.Ctx, r, layout.Piece.Live, func(i int, f backendFile) error {
+		_, err := f.part.Client().Commit(f.ctx, f.path)
+		if errors.Is(err, fs.ErrNotExist) && !r.Layout[i].Made {
+			s.pool.NoteLoss()
+			return nil
+		}
+		return err
+	}))
+	if err == nil {
+		r, _, err = s.file(op, ref)
 	}
-	if _, err = part.Client().Commit(op.Ctx, piece.File(ref)); errors.Is(err, fs.ErrNotExist) && !piece.Made {
-		s.pool.NoteLoss()
-	} else if err != nil {
-		return nil, s.explain(err, r, piece)
-	}
-	r, _, err = s.file(op, ref)
 	return r, err
 }

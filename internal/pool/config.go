@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
+	"strings"
 
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
@@ -15,18 +16,38 @@ type ID = stored.PartitionID
 // RootCatalog holds the pool's root directory.
 const RootCatalog xref.CatalogID = 1
 
-// Config describes a pool. Every partition's label holds a copy; that on the
-// root catalog's partition is written first and is the authority.
-// A Config that was handed out is never changed.
+// Config describes a pool. Every partition's label holds a copy. A Config that was handed out is never changed.
 type Config struct {
 	Pool    string   `json:"pool"`
 	Version uint64   `json:"version"`
 	Secret  []byte   `json:"secret"` // signs file handles
 	Members []Member `json:"members"`
 	// Catalogs says where each catalog lies. A member starts with the one of its own number.
-	Catalogs map[xref.CatalogID]ID `json:"catalogs"`
+	Catalogs map[xref.CatalogID]Place `json:"catalogs"`
+	// Copies is how many mirrors a catalog should have, and the default for files. 0 means 1.
+	Copies int `json:"copies,omitempty"`
+	// Quorum says that most members must hold this config before it is acted on.
+	Quorum bool `json:"quorum,omitempty"`
 	// Settings belong to the layers above, by name.
 	Settings map[string]json.RawMessage `json:"settings,omitempty"`
+}
+
+// Place is where a catalog lies.
+type Place struct {
+	Home    ID   `json:"home"`              // the member whose directories it takes
+	On      []ID `json:"on"`                // its current mirrors; never none
+	Joining ID   `json:"joining,omitempty"` // a mirror that is being made
+}
+
+func (p Place) without(id ID) Place {
+	if p.On = slices.DeleteFunc(slices.Clone(p.On), func(on ID) bool { return on == id }); p.Joining == id {
+		p.Joining = 0
+	}
+	return p
+}
+
+func (p Place) equal(other Place) bool {
+	return p.Joining == other.Joining && slices.Equal(p.On, other.On)
 }
 
 // Member is a partition as the pool remembers it.
@@ -38,6 +59,7 @@ type Member struct {
 	Labels   map[string]string `json:"labels,omitempty"`
 	Capacity uint64            `json:"capacity,omitempty"` // 0 means what the server says
 	Role     Role              `json:"role,omitempty"`
+	Lost     bool              `json:"lost,omitempty"` // retired with files on it
 }
 
 // Role says what a member is used for.
@@ -53,7 +75,10 @@ const (
 
 // Member returns the member with an id, or nil.
 func (c *Config) Member(id ID) *Member {
-	return c.find(func(m Member) bool { return m.ID == id })
+	if id == 0 || int(id) > len(c.Members) {
+		return nil
+	}
+	return &c.Members[id-1]
 }
 
 func (c *Config) find(match func(Member) bool) *Member {
@@ -97,5 +122,61 @@ func (c *Config) clone() (*Config, error) {
 	return copied, json.Unmarshal(raw, copied)
 }
 
-// HostOf returns the member that holds a catalog, or 0.
-func (c *Config) HostOf(catalog xref.CatalogID) ID { return c.Catalogs[catalog] }
+// HostOf returns the first member that holds a catalog, or 0.
+func (c *Config) HostOf(catalog xref.CatalogID) ID {
+	if on := c.Catalogs[catalog].On; len(on) > 0 {
+		return on[0]
+	}
+	return 0
+}
+
+// CatalogsOn returns the catalogs that have a mirror on a member, or are getting one, in order.
+func (c *Config) CatalogsOn(member ID) (held []xref.CatalogID) {
+	for id, place := range c.Catalogs {
+		if slices.Contains(place.On, member) || place.Joining == member {
+			held = append(held, id)
+		}
+	}
+	slices.Sort(held)
+	return held
+}
+
+// CatalogOn returns the catalog in which a member takes new directories, or 0.
+func (c *Config) CatalogOn(member ID) xref.CatalogID {
+	for id, place := range c.Catalogs {
+		if place.Home == member && slices.Contains(place.On, member) {
+			return id
+		}
+	}
+	return 0
+}
+
+// WrittenOff reports whether a catalog was lost with its only partition.
+func (c *Config) WrittenOff(catalog xref.CatalogID) bool {
+	_, exists := c.Catalogs[catalog]
+	return !exists && catalog >= RootCatalog && int(catalog) <= len(c.Members)
+}
+
+// NamesOf returns the names of members, for people.
+func (c *Config) NamesOf(ids []ID) string {
+	names := make([]string, len(ids))
+	for i, id := range ids {
+		names[i] = c.Member(id).Name
+	}
+	return strings.Join(names, ",")
+}
+
+// valid reports whether the config refers only to what it has.
+func (c *Config) valid() bool {
+	for i, m := range c.Members {
+		if m.ID != ID(i+1) {
+			return false
+		}
+	}
+	for _, place := range c.Catalogs {
+		if len(place.On) == 0 || slices.ContainsFunc(place.On, func(id ID) bool { return c.Member(id) == nil }) {
+			return false
+		}
+	}
+	return len(c.keepers()) > 0
+}

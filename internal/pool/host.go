@@ -2,42 +2,284 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
 
+	"golang.org/x/sync/semaphore"
+
+	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
 
-// Host is where a catalog lies: its directory, and the lease that covers it.
+// Host is the stored.Files of a catalog, wherever that lies. A change reaches
+// every mirror before it returns, or else the config has stopped naming that mirror.
 type Host struct {
-	leasedDirectory
+	pool *Pool
+	id   xref.CatalogID
+
+	gate    *semaphore.Weighted // held shared by every change, and alone to add a mirror
+	joining atomic.Pointer[joining]
 }
+
+const wholeGate = 1 << 20
 
 // CatalogDir returns a catalog's directory within an export.
 func CatalogDir(id xref.CatalogID) string { return fmt.Sprintf("%s/%s/%d", Dir, catalogsDir, id) }
 
 // Host returns the place of a catalog.
-func (p *Pool) Host(id xref.CatalogID) (*Host, error) {
-	part, err := p.Partition(p.Config().Catalogs[id])
-	if err != nil {
-		return nil, err
+func (p *Pool) Host(id xref.CatalogID) *Host {
+	h, _ := p.hosts.LoadOrStore(id, &Host{pool: p, id: id, gate: semaphore.NewWeighted(wholeGate)})
+	return h.(*Host)
+}
+
+func (h *Host) place() Place { return h.pool.Config().Catalogs[h.id] }
+
+func (h *Host) on(part *Partition) leasedDirectory {
+	return leasedDirectory{directory{store: part.client, path: CatalogDir(h.id)}, part}
+}
+
+// all reports whether the catalog can be used, and its mirrors pass a test.
+func (h *Host) all(test func(*Partition) bool) bool {
+	config := h.pool.Config()
+	place, passed := config.Catalogs[h.id], 0
+	for _, id := range place.On {
+		if part, err := h.pool.Partition(id); err == nil && test(part) {
+			passed++
+		}
 	}
-	return &Host{leasedDirectory{directory{store: part.client, path: CatalogDir(id)}, part}}, nil
+	if h.pool.opts.ReadOnly {
+		return passed > 0
+	}
+	// A join that an earlier gateway left may have been finished in a config that is out of sight.
+	return passed > 0 && passed == len(place.On) && (place.Joining == 0 || h.joining.Load() != nil) && h.pool.trusts(config)
 }
 
 // Leased reports whether this gateway is sure to own the catalog now.
-func (h *Host) Leased() bool { return h.partition.Leased() }
+func (h *Host) Leased() bool { return h.all((*Partition).Leased) }
+
+// Up reports whether, besides, a server of the catalog is answering.
+func (h *Host) Up() bool {
+	return h.Leased() && slices.ContainsFunc(h.pool.partitionsOf(h.place().On), (*Partition).Up)
+}
 
 // Await returns once the catalog is leased.
-func (h *Host) Await(ctx context.Context) error { return h.partition.Await(ctx) }
+func (h *Host) Await(ctx context.Context) error {
+	if h.Leased() || h.pool.await(ctx, h.Leased) == nil {
+		return nil
+	}
+	return fmt.Errorf("%w (%w)", h.down(), ctx.Err())
+}
 
-// Ready is Await, but gives up on a server that has long been down.
-func (h *Host) Ready(ctx context.Context) error { return h.partition.Ready(ctx) }
+// Ready is Await, but gives up on servers that have long been down.
+func (h *Host) Ready(ctx context.Context) error {
+	_ = h.pool.await(ctx, func() bool {
+		return h.Leased() || h.pool.opts.ReadOnly || h.pool.Doubt() != nil && h.pool.longAbsence() ||
+			!slices.ContainsFunc(h.pool.partitionsOf(h.place().On), func(part *Partition) bool { return !part.silentFor(downBeats) })
+	})
+	if !h.Leased() {
+		return h.down()
+	}
+	return nil
+}
+
+func (h *Host) down() error {
+	if err := h.pool.Doubt(); err != nil {
+		return err
+	}
+	return fmt.Errorf("%s: %w", h.pool.NameOf(h.pool.Config().HostOf(h.id)), ErrDown)
+}
 
 // Free returns the space that is left for files beside the catalog.
-func (h *Host) Free() uint64 { return h.partition.Space().Free }
+func (h *Host) Free() (least uint64) {
+	for i, part := range h.pool.partitionsOf(h.place().On) {
+		if free := part.Space().Free; i == 0 || free < least {
+			least = free
+		}
+	}
+	return least
+}
 
 // Full reports that what space is left must be kept for removing files.
-func (h *Host) Full() bool { return h.partition.Full() }
+func (h *Host) Full() bool {
+	return slices.ContainsFunc(h.place().On, func(id ID) bool {
+		part, err := h.pool.Partition(id)
+		return err == nil && part.Full()
+	})
+}
 
-// Up reports whether the catalog's server is answering.
-func (h *Host) Up() bool { return h.partition.Up() }
+// change does the same to every mirror, and drops those that fail while another does not.
+func (h *Host) change(ctx context.Context, touched extent, do func(context.Context, stored.Files) error) error {
+	if err := h.Await(ctx); err != nil {
+		return err
+	}
+	if err := h.gate.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer h.gate.Release(1)
+	ids := h.place().On
+	if j := h.joining.Load(); j != nil {
+		defer j.note(touched)
+		ids = j.targets(ids)
+	}
+	mirrors := h.pool.partitionsOf(ids)
+	switch len(mirrors) {
+	case 0:
+		return h.down()
+	case 1:
+		return do(ctx, h.on(mirrors[0]))
+	}
+	errs := make([]error, len(mirrors))
+	var all sync.WaitGroup
+	for i, part := range mirrors {
+		all.Go(func() {
+			ctx, cancel := part.UnlessGone(ctx)
+			defer cancel()
+			errs[i] = do(ctx, h.on(part))
+		})
+	}
+	all.Wait()
+	for i, err := range errs {
+		if err != nil && (IsFull(err) || ctx.Err() != nil || !slices.Contains(errs, nil)) {
+			return err
+		} else if err != nil {
+			if err := h.Distrust(ctx, mirrors[i].ID, err); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Distrust takes a mirror out of the catalog's place. It fails if that is the last.
+func (h *Host) Distrust(ctx context.Context, id ID, cause error) error {
+	dropped := false
+	err := h.pool.Update(ctx, func(c *Config) error {
+		place := c.Catalogs[h.id]
+		if dropped = slices.Contains(place.On, id); !dropped && place.Joining != id {
+			return errNoChange
+		}
+		if c.Catalogs[h.id] = place.without(id); len(c.Catalogs[h.id].On) == 0 {
+			return fmt.Errorf("the last copy of catalog %d, on %s: %w", h.id, h.pool.NameOf(id), cause)
+		}
+		return nil
+	})
+	if err == nil && dropped {
+		h.pool.opts.Log.Warn("a catalog goes on without one of its mirrors", "catalog", h.id, "partition", h.pool.NameOf(id), "err", cause)
+	} else if errors.Is(err, errNoChange) {
+		return nil
+	}
+	return err
+}
+
+type pinKey struct{}
+
+// EachMirror calls visit for each mirror that answers, with a context under
+// which the host reads from that one alone. It stops at the first error.
+func (h *Host) EachMirror(ctx context.Context, visit func(context.Context, ID) error) error {
+	mirrors := h.pool.partitionsOf(h.place().On)
+	for _, part := range mirrors {
+		pinned, cancel := ctx, context.CancelFunc(func() {})
+		if len(mirrors) > 1 {
+			if !part.Leased() && h.pool.opts.ReadOnly {
+				continue
+			}
+			pinned, cancel = part.UnlessGone(context.WithValue(ctx, pinKey{}, part))
+		}
+		err := visit(pinned, part.ID)
+		if cancel(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Mirrored reports whether the catalog has more than one mirror now.
+func (h *Host) Mirrored() bool { return len(h.place().On) > 1 }
+
+// read asks the mirrors in turn, those that answer first, until one succeeds.
+func (h *Host) read(ctx context.Context, do func(context.Context, stored.Files) error) (err error) {
+	if part, pinned := ctx.Value(pinKey{}).(*Partition); pinned {
+		return do(ctx, h.on(part))
+	}
+	for {
+		place := h.place()
+		mirrors := h.pool.partitionsOf(place.On)
+		if len(mirrors) == 0 {
+			return h.down()
+		}
+		slices.SortStableFunc(mirrors, func(a, b *Partition) int { return rank(!a.Up()) - rank(!b.Up()) })
+		for i, part := range mirrors {
+			attempt, cancel := ctx, context.CancelFunc(func() {})
+			if len(mirrors) > 1 {
+				attempt, cancel = part.UnlessGone(ctx)
+			}
+			failure := do(attempt, h.on(part))
+			if cancel(); failure == nil || i == 0 {
+				err = failure
+			}
+			if err == nil {
+				break
+			}
+		}
+		// A mirror that was dropped meanwhile may have been emptied too.
+		if slices.Equal(place.On, h.place().On) || ctx.Err() != nil {
+			return err
+		}
+	}
+}
+
+// rank sorts false before true.
+func rank(b bool) int {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+// Create implements stored.Files.
+func (h *Host) Create(ctx context.Context, name string) error {
+	return h.change(ctx, extent{name: name}, func(ctx context.Context, f stored.Files) error { return f.Create(ctx, name) })
+}
+
+// Write implements stored.Files.
+func (h *Host) Write(ctx context.Context, name string, off uint64, data []byte) error {
+	return h.change(ctx, extent{name, off, off + uint64(len(data))}, func(ctx context.Context, f stored.Files) error {
+		return f.Write(ctx, name, off, data)
+	})
+}
+
+// Commit implements stored.Files.
+func (h *Host) Commit(ctx context.Context, name string) error {
+	return h.change(ctx, extent{name: name}, func(ctx context.Context, f stored.Files) error { return f.Commit(ctx, name) })
+}
+
+// Remove implements stored.Files.
+func (h *Host) Remove(ctx context.Context, name string) error {
+	return h.change(ctx, extent{name: name}, func(ctx context.Context, f stored.Files) error { return f.Remove(ctx, name) })
+}
+
+// ReadAt implements stored.Files.
+func (h *Host) ReadAt(ctx context.Context, name string, p []byte, off uint64) (n int, err error) {
+	err = h.read(ctx, func(ctx context.Context, f stored.Files) (err error) {
+		n, err = f.ReadAt(ctx, name, p, off)
+		return err
+	})
+	return n, err
+}
+
+// Names implements stored.Files.
+func (h *Host) Names(ctx context.Context, dir string) (names []string, err error) {
+	err = h.read(ctx, func(ctx context.Context, f stored.Files) (err error) {
+		names, err = f.Names(ctx, dir)
+		return err
+	})
+	return names, err
+}
+
+// Describe implements stored.Files.
+func (h *Host) Describe(name string) string {
+	return h.pool.Config().NamesOf(h.place().On) + ":" + directory{path: CatalogDir(h.id)}.Describe(name)
+}

@@ -59,7 +59,7 @@ func decodeLabel(payload []byte) (*label, error) {
 	if err := decoder.Decode(l); err != nil {
 		return nil, stored.Damaged("its label cannot be read: %v", err)
 	}
-	if l.Format != stored.Format || l.Config == nil || !l.isMemberOf(l.Config) {
+	if l.Format != stored.Format || l.Config == nil || !l.Config.valid() || !l.isMemberOf(l.Config) {
 		return nil, stored.Damaged("its label contradicts itself")
 	}
 	return l, nil

@@ -1,0 +1,223 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"nfsquared/internal/backend"
+	"nfsquared/internal/bufpool"
+	"nfsquared/internal/nfs3"
+)
+
+// This file gives a catalog another mirror while it is in use. Its files are
+// copied, then what changed meanwhile, and the last of that with changes held up.
+
+// extent is a part of a file that has changed. An empty one stands for the file's existence.
+type extent struct {
+	name     string
+	from, to uint64
+}
+
+// joining is a mirror on its way in.
+type joining struct {
+	id    ID
+	level atomic.Bool // it has caught up, and takes every change from here on
+
+	mu    sync.Mutex // guards dirty
+	dirty map[string]extent
+}
+
+func (j *joining) targets(mirrors []ID) []ID {
+	if j.level.Load() && !slices.Contains(mirrors, j.id) {
+		return append(slices.Clone(mirrors), j.id)
+	}
+	return mirrors
+}
+
+func (j *joining) note(e extent) {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	if old, known := j.dirty[e.name]; known {
+		e.from, e.to = min(e.from, old.from), max(e.to, old.to)
+	}
+	if !j.level.Load() {
+		j.dirty[e.name] = e
+	}
+}
+
+func (j *joining) takeDirty() []extent {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	defer clear(j.dirty)
+	return slices.Collect(maps.Values(j.dirty))
+}
+
+const (
+	catchUpRounds = 3
+	copyChunk     = 1 << 20
+	parallelFiles = 8
+	// Changes are held up for no longer than this.
+	holdLimit = 10 * time.Second
+)
+
+// join makes a partition a mirror. After an error, call endJoin until it succeeds.
+func (h *Host) join(ctx context.Context, part *Partition) error {
+	ctx, cancel := part.UnlessGone(ctx)
+	defer cancel()
+	j := &joining{id: part.ID, dirty: map[string]extent{}}
+	err := h.alone(ctx, func(context.Context) error { h.joining.Store(j); return nil })
+	if err == nil {
+		err = h.edit(ctx, func(place *Place) { place.Joining = part.ID })
+	}
+	if err == nil {
+		err = removeTree(ctx, part.client, CatalogDir(h.id))
+	}
+	if err == nil {
+		err = h.copyAll(ctx, part)
+	}
+	for i := 0; err == nil && i < catchUpRounds; i++ {
+		err = h.copyExtents(ctx, part, j.takeDirty())
+	}
+	if err != nil {
+		return err
+	}
+	return h.alone(ctx, func(ctx context.Context) error {
+		if err := h.copyExtents(ctx, part, j.takeDirty()); err != nil {
+			return err
+		}
+		j.level.Store(true)
+		err := h.edit(ctx, func(place *Place) {
+			if place.On, place.Joining = append(place.On, part.ID), 0; part.ID == place.Home {
+				slices.Reverse(place.On)
+			}
+		})
+		if err == nil {
+			h.joining.Store(nil)
+		}
+		return err
+	})
+}
+
+// endJoin calls off a join, of this gateway or of an earlier one.
+func (h *Host) endJoin(ctx context.Context) error {
+	err := h.edit(ctx, func(place *Place) { place.Joining = 0 })
+	if err == nil {
+		h.joining.Store(nil)
+	}
+	return err
+}
+
+func (h *Host) edit(ctx context.Context, change func(*Place)) error {
+	return h.pool.Update(ctx, func(c *Config) error {
+		place, exists := c.Catalogs[h.id]
+		if !exists {
+			return fmt.Errorf("catalog %d was written off", h.id)
+		}
+		change(&place)
+		c.Catalogs[h.id] = place
+		h.pool.dropGone(c, h.id)
+		return nil
+	})
+}
+
+// alone runs do while the catalog's files stand still.
+func (h *Host) alone(ctx context.Context, do func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, holdLimit)
+	defer cancel()
+	if err := h.gate.Acquire(ctx, wholeGate); err != nil {
+		return err
+	}
+	defer h.gate.Release(wholeGate)
+	return do(ctx)
+}
+
+func (h *Host) copyAll(ctx context.Context, to *Partition) error {
+	sources := h.pool.partitionsOf(h.place().On)
+	i := slices.IndexFunc(sources, (*Partition).Up)
+	if i < 0 {
+		return h.down()
+	}
+	ctx, cancel := sources[i].UnlessGone(ctx)
+	defer cancel()
+	top := CatalogDir(h.id)
+	return walkTree(ctx, sources[i].client, top, func(dir string, files []string) error {
+		extents := make([]extent, len(files))
+		for i, name := range files {
+			extents[i] = extent{strings.TrimPrefix(dir+"/"+name, top+"/"), 0, math.MaxUint64}
+		}
+		return h.copyExtents(ctx, to, extents)
+	})
+}
+
+func (h *Host) copyExtents(ctx context.Context, to *Partition, extents []extent) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelFiles)
+	for _, e := range extents {
+		group.Go(func() error { return h.copyExtent(ctx, h.on(to), e) })
+	}
+	return group.Wait()
+}
+
+func (h *Host) copyExtent(ctx context.Context, to leasedDirectory, e extent) error {
+	buffer := bufpool.Get(int(min(max(e.to-e.from, 1), copyChunk)))
+	defer buffer.Release()
+	for off := e.from; ; off += uint64(len(buffer.B)) {
+		n, err := h.ReadAt(ctx, e.name, buffer.B, off)
+		if errors.Is(err, fs.ErrNotExist) {
+			return to.Remove(ctx, e.name)
+		}
+		if err == nil && off == e.from {
+			err = to.Create(ctx, e.name)
+		}
+		if err == nil && n > 0 {
+			err = to.Write(ctx, e.name, off, buffer.B[:n])
+		} else if err == nil {
+			err = to.Commit(ctx, e.name)
+		}
+		if err != nil || n < len(buffer.B) || off+uint64(n) >= e.to {
+			return err
+		}
+	}
+}
+
+// walkTree visits a directory of the pool's own, after those below it, with the names of its files.
+func walkTree(ctx context.Context, store backend.Store, dir string, visit func(dir string, files []string) error) error {
+	var files []string
+	err := store.List(ctx, dir, func(e backend.Entry) error {
+		if e.Attr.Type == nfs3.TypeDir {
+			return walkTree(ctx, store, dir+"/"+e.Name, visit)
+		}
+		files = append(files, e.Name)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return visit(dir, files)
+}
+
+func removeTree(ctx context.Context, store backend.Store, top string) error {
+	if _, err := store.Stat(ctx, top); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	return walkTree(ctx, store, top, func(dir string, files []string) error {
+		for _, name := range files {
+			if err := store.Remove(ctx, dir+"/"+name); err != nil {
+				return err
+			}
+		}
+		_ = store.RemoveDir(ctx, dir) // an empty directory does no harm
+		return nil
+	})
+}

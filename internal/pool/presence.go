@@ -1,0 +1,69 @@
+package pool
+
+import (
+	"context"
+	"fmt"
+)
+
+// presence lasts until a partition is given up for gone. What has another copy then goes on without it.
+type presence struct {
+	ctx context.Context
+	end context.CancelFunc
+}
+
+// A late partition is gone once the steward has seen it so for goneLooks
+// looks. That spares the partitions when it was the gateway that paused.
+const (
+	looksPerBeat = 10
+	goneLooks    = 5
+)
+
+// Gone reports whether the partition has been silent for too long to wait for it where there is a choice.
+func (p *Partition) Gone() bool { return p.presence.Load().ctx.Err() != nil }
+
+// UnlessGone returns a context that also ends when the partition is gone.
+func (p *Partition) UnlessGone(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	giveUp := func() { cancel(fmt.Errorf("%s: %w", p.Name(), ErrDown)) }
+	present := p.presence.Load().ctx
+	if present.Err() != nil {
+		giveUp()
+	}
+	stop := context.AfterFunc(present, giveUp)
+	return ctx, func() { stop(); cancel(nil) }
+}
+
+func (p *Partition) markPresent() {
+	if old := p.presence.Load(); old == nil || old.ctx.Err() != nil {
+		ctx, end := context.WithCancel(context.Background())
+		p.presence.Store(&presence{ctx, end})
+	}
+}
+
+// look is called by the steward alone.
+func (p *Partition) look() {
+	if p.lateLooks++; !p.silentFor(lateBeats) || p.watching.Load() {
+		p.lateLooks = 0
+	}
+	if p.lateLooks >= goneLooks {
+		p.presence.Load().end()
+	}
+}
+
+// stir wakes all who await something of the partitions or the config.
+func (p *Pool) stir() { close(*p.stirred.Swap(new(make(chan struct{})))) }
+
+// await returns once a condition on the partitions or the config holds.
+func (p *Pool) await(ctx context.Context, holds func() bool) error {
+	for {
+		stirred := *p.stirred.Load()
+		if holds() {
+			return nil
+		}
+		select {
+		case <-stirred:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
