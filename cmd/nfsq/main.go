@@ -19,7 +19,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	if err := newRoot().ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "nfsq:", safetext.Line(strings.Join(strings.Fields(err.Error()), " ")))
+		fmt.Fprintln(os.Stderr, safetext.Line("nfsq: "+strings.Join(strings.Fields(err.Error()), " ")))
 		os.Exit(1)
 	}
 }
@@ -46,7 +46,7 @@ func newRoot() *cobra.Command {
 	group("Servers", serveCommand(), partitionCommand())
 	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
 	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), tokenCommand())
-	group("Upkeep", fsckCommand(), jobsCommand())
+	group("Upkeep", fsckCommand(), rescueCommand(), jobsCommand())
 	return root
 }
 

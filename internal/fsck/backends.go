@@ -18,10 +18,6 @@ import (
 
 // This file compares records with the backend files that hold their bytes.
 
-type backendFile struct {
-	partition pool.ID
-	path      string
-}
 
 // A partition that falls silent during a check ends the check after this long.
 const callTimeout = time.Minute

@@ -19,8 +19,8 @@ type Source struct {
 	Log      *slog.Logger
 }
 
-// with opens the pool for the time of do. Unless it is to be changed, nothing is written.
-func (s Source) with(ctx context.Context, change bool, do func(*engine.Engine) error) error {
+// With opens the pool for the time of do. Unless it is to be changed, nothing is written.
+func (s Source) With(ctx context.Context, change bool, do func(*engine.Engine) error) error {
 	opts := pool.Options{URLs: s.URLs, Gateway: rand.Text(), ReadOnly: !change, Existing: true, Log: s.Log}
 	opts.SetIdentity(s.UID, s.GID)
 	e, err := engine.Open(ctx, engine.Options{Pool: opts})
@@ -35,7 +35,7 @@ func (s Source) with(ctx context.Context, change bool, do func(*engine.Engine) e
 
 // CheckOffline is Check, from the partitions alone.
 func CheckOffline(ctx context.Context, source Source, opts Options, progress jobs.Report) (report Report, err error) {
-	err = source.with(ctx, opts.Repair, func(e *engine.Engine) error {
+	err = source.With(ctx, opts.Repair, func(e *engine.Engine) error {
 		report, err = Check(ctx, e, opts, progress)
 		return err
 	})
