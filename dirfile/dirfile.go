@@ -2,7 +2,9 @@
 // partition keeps the entries of a pool's directories.
 //
 // A directory file shows its directory as of the last checkpoint. A gateway
-// makes one when it stops, and a few seconds after the last change.
+// makes one when it stops, and a few seconds after the last change. A file's
+// length is recorded elsewhere, so this package cannot tell that one was cut
+// between two frames, or ends in a checkpoint that a crash left unfinished.
 package dirfile
 
 import (

@@ -3,6 +3,7 @@ package stored
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 )
 
@@ -45,7 +46,7 @@ func ReadFile(ctx context.Context, files Files, name string, limit int) ([]byte,
 // Twins are the two files NAME.a and NAME.b, which hold the same one frame.
 // They are overwritten one after the other, so a crash leaves one of them
 // whole, and once a write has returned either can be lost without going back
-// to older content.
+// to older content. Readers take a if it is whole.
 const (
 	twinA, twinB = ".a", ".b"
 	maxTwin      = 16 << 20
@@ -56,10 +57,18 @@ func TwinNames(name string) [2]string { return [2]string{name + twinA, name + tw
 
 // WriteTwins replaces the content of a pair of twins, atomically.
 func WriteTwins(ctx context.Context, files Files, name string, payload []byte) error {
-	order := TwinNames(name)
-	if _, err := readTwin(ctx, files, name+twinB); absentOrDamaged(err) {
-		order[0], order[1] = order[1], order[0] // never start on the only good one
-	} else if err != nil {
+	if len(payload) == 0 || FrameHeader+len(payload) > maxTwin {
+		return fmt.Errorf("%s cannot hold %d bytes", files.Describe(name), len(payload))
+	}
+	// The twin that readers use goes last. The other may be older, left by a crash between the two.
+	order := [2]string{name + twinB, name + twinA}
+	_, err := readTwin(ctx, files, name+twinA)
+	if absentOrDamaged(err) {
+		if _, err = readTwin(ctx, files, name+twinB); err == nil {
+			order = TwinNames(name)
+		}
+	}
+	if err != nil && !absentOrDamaged(err) {
 		return err
 	}
 	frame := AppendFrame(nil, payload)

@@ -3,7 +3,6 @@ package stored
 import (
 	"bytes"
 	"encoding/binary"
-	"errors"
 	"io"
 )
 
@@ -105,7 +104,7 @@ func (r *TableReader) next() ([]byte, error) {
 			return nil, Damaged("a frame claims %d bytes", n)
 		}
 		r.frame = append(r.frame, make([]byte, n)...)
-		if _, err = io.ReadFull(r.Source, r.frame[FrameHeader:]); errors.Is(err, io.EOF) {
+		if _, err = io.ReadFull(r.Source, r.frame[FrameHeader:]); err == io.EOF { //nolint:errorlint // only the bare io.EOF is an end
 			err = io.ErrUnexpectedEOF
 		}
 	}
@@ -157,16 +156,41 @@ func (r *TableReader) Items(each func(Item) error) error {
 
 // SalvageItems calls each with the items of every whole frame in a damaged file.
 func SalvageItems(file []byte, each func(Item)) {
-	for len(file) > 0 {
-		payload, ok := OpenFrame(file[:min(len(file), FrameHeader+maxFrame)], 0)
-		if !ok {
-			file = file[1:]
-			continue
+	for inStep := true; len(file) > FrameHeader; {
+		end := FrameHeader + uint64(binary.BigEndian.Uint32(file[4:]))
+		switch payload := wholeFrame(file); {
+		case payload != nil:
+			// The header frame holds no items, which is the error ignored here.
+			_ = decodeItems(payload, func(item Item) error { each(item); return nil })
+			file, inStep = file[end:], true
+		case inStep && endsAt(file, end):
+			file = file[end:] // looking inside could find frames among a user's bytes
+		default:
+			file, inStep = file[1:], false
 		}
-		// The header frame holds no items, which is the error ignored here.
-		_ = decodeItems(payload, func(item Item) error { each(item); return nil })
-		file = file[FrameHeader+len(payload):]
 	}
+}
+
+// endsAt reports whether the damaged frame that file starts with is as long as it claims.
+func endsAt(file []byte, claimed uint64) bool {
+	if claimed > min(uint64(len(file)), FrameHeader+maxFrame) || claimed < uint64(len(file)) && wholeFrame(file[claimed:]) == nil {
+		return false
+	}
+	// A damaged length may lead to a later frame. The checksum then fits a shorter one.
+	frame := bytes.Clone(file[:claimed])
+	for end := FrameHeader + 1; end < len(frame); end++ {
+		binary.BigEndian.PutUint32(frame[4:], uint32(end-FrameHeader))
+		if wholeFrame(frame[end:]) != nil && wholeFrame(frame) != nil {
+			return false
+		}
+	}
+	return true
+}
+
+// wholeFrame returns the payload of the table frame that b starts with, or nil.
+func wholeFrame(b []byte) []byte {
+	payload, _ := OpenFrame(b[:min(len(b), FrameHeader+maxFrame)], 0)
+	return payload
 }
 
 func decodeItems(payload []byte, each func(Item) error) error {
