@@ -90,7 +90,7 @@ func replay(file []byte, span Span, apply func([]byte) error) (end Seq, err erro
 
 // checkTail decides whether the journal may end before the batch missing.
 func checkTail(file []byte, span Span, missing Seq) error {
-	lost := span.End != 0 || len(file) < initialSize
+	lost := span.End != 0 || uint64(len(file)) < max(initialSize, span.Offset)
 	for off := uint64(0); !lost && off < uint64(len(file)); off += sector {
 		found, _ := batchAt(file, off, span.Salt)
 		lost = found > missing

@@ -3,6 +3,7 @@ package journal
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"math/rand/v2"
 	"sync"
@@ -79,6 +80,9 @@ func (j *Journal) Stopped() <-chan struct{} { return j.stopped }
 // Append adds bytes to the journal and returns their batch, to Wait for. It
 // fails unless the fraction keepFree of the ring is free beforehand.
 func (j *Journal) Append(b []byte, keepFree float64) (Seq, error) {
+	if len(b) > MaxAppend {
+		return 0, fmt.Errorf("the journal takes %d bytes at a time, not %d", MaxAppend, len(b))
+	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if float64(j.ring.size-j.ring.used) < keepFree*float64(j.ring.size) {
