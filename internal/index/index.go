@@ -27,11 +27,10 @@ type Index struct {
 // Open opens the index in dir, or an empty one if what is there cannot be
 // trusted. It uses about memory bytes.
 func Open(dir string, memory int64) (*Index, error) {
-	// The marker vouches for the files. They are whole after a clean close, and
-	// after a crash of the process alone, since the page cache then survives.
-	marker := filepath.Join(dir, "trusted")
+	marker := filepath.Join(dir, markerName)
 	boot, _ := os.ReadFile("/proc/sys/kernel/random/boot_id") // without it, only a clean close counts
 	vouch, _ := os.ReadFile(marker)
+	_ = os.Remove(marker) // should Badger panic on what it finds, the next start does not try again
 
 	opts := badger.DefaultOptions(dir).WithLogger(nil).WithMetricsEnabled(false).
 		WithDetectConflicts(false).WithCompression(options.None).
@@ -41,8 +40,11 @@ func Open(dir string, memory int64) (*Index, error) {
 		WithValueThreshold(512 << 10).WithValueLogFileSize(16 << 20)
 	var db *badger.DB
 	err := os.ErrNotExist
-	if string(vouch) == closedCleanly || len(boot) > 0 && bytes.Equal(vouch, boot) {
+	switch {
+	case len(boot) > 0 && bytes.Equal(vouch, boot):
 		db, err = badger.Open(opts)
+	case bytes.Equal(vouch, inventory(dir)):
+		db, err = openVerified(opts)
 	}
 	if err != nil {
 		if err = os.RemoveAll(dir); err == nil {
@@ -60,7 +62,37 @@ func Open(dir string, memory int64) (*Index, error) {
 	return &Index{db: db, marker: marker}, nil
 }
 
-const closedCleanly = "closed"
+// The marker vouches for the files. After a clean close it holds their inventory.
+// In use it holds the boot id: they survive a crash of the process alone, in the page cache.
+const markerName = "trusted"
+
+// inventory lists Badger's files with their sizes. Badger takes a shortened manifest for a whole one.
+func inventory(dir string) []byte {
+	list := []byte("closed\n")
+	entries, _ := os.ReadDir(dir) // what cannot be listed does not match
+	for _, e := range entries {
+		if info, err := e.Info(); err == nil && e.Name() != markerName {
+			list = fmt.Appendln(list, e.Name(), info.Size())
+		}
+	}
+	return list
+}
+
+// openVerified reads every block, because Badger answers "no such key" for one that fails its checksum.
+func openVerified(opts badger.Options) (db *badger.DB, err error) {
+	if db, err = badger.Open(opts); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if cause := recover(); cause != nil { // VerifyChecksum panics while it words its error
+			err = fmt.Errorf("damaged block: %v", cause)
+		}
+		if err != nil {
+			_ = db.Close()
+		}
+	}()
+	return db, db.VerifyChecksum()
+}
 
 func writeSynced(path string, content []byte) error {
 	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
@@ -76,7 +108,7 @@ func (x *Index) Close() error {
 	if err := x.check(x.db.Close()); err != nil || x.failed.Load() {
 		return err
 	}
-	return writeSynced(x.marker, []byte(closedCleanly))
+	return writeSynced(x.marker, inventory(filepath.Dir(x.marker)))
 }
 
 // check withdraws the marker after a failure, so that a restart cures it.
