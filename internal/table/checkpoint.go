@@ -1,10 +1,12 @@
 package table
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io/fs"
 	"maps"
+	"math"
 	"slices"
 
 	"golang.org/x/sync/errgroup"
@@ -12,10 +14,10 @@ import (
 	"nfsquared/internal/stored"
 )
 
-// Change is what a checkpoint does to one table. Each key appears once, and deletes come first.
+// Change is what a checkpoint does to one table. Each key appears once.
 type Change struct {
 	Items []stored.Item
-	// Live is how many keys the table holds afterwards, if LiveKnown. It only steers compaction.
+	// Live is how many keys the table holds afterwards, if LiveKnown. It steers and checks compaction.
 	Live      uint64
 	LiveKnown bool
 }
@@ -43,7 +45,8 @@ func (s *Staged) Shards() (shards []Shard) {
 	return shards
 }
 
-// Stage writes changes to the partition. After an error it can be called again.
+// Stage writes changes to the partition. After an error it can be called again,
+// and then writes the same bytes, so a write that was given up on may still land.
 func (t *Tree) Stage(ctx context.Context, gen Generation, changes map[ID]Change) (*Staged, error) {
 	changes = maps.Clone(changes)
 	t.mu.Lock()
@@ -57,7 +60,7 @@ func (t *Tree) Stage(ctx context.Context, gen Generation, changes map[ID]Change)
 		var level []staged
 		for id, change := range changes {
 			if id.Kind == kind {
-				level = append(level, staged{id: id, items: change.Items, repaired: repairs[id]})
+				level = append(level, staged{id: id, items: slices.SortedFunc(slices.Values(change.Items), deletesFirst), repaired: repairs[id]})
 			}
 		}
 		group, ctx := errgroup.WithContext(ctx)
@@ -83,6 +86,17 @@ func (t *Tree) Stage(ctx context.Context, gen Generation, changes map[ID]Change)
 	return result, nil
 }
 
+// deletesFirst frees a directory's names before they are used again.
+func deletesFirst(a, b stored.Item) int {
+	switch {
+	case a.Deleted == b.Deleted:
+		return bytes.Compare(a.Key, b.Key)
+	case a.Deleted:
+		return -1
+	}
+	return 1
+}
+
 func (t *Tree) stageTable(ctx context.Context, gen Generation, table *staged, change Change) (err error) {
 	if table.from, err = t.Locate(ctx, table.id); err != nil {
 		return err
@@ -98,10 +112,15 @@ func (t *Tree) stageTable(ctx context.Context, gen Generation, table *staged, ch
 		}
 	}
 	if table.repaired || worthRewriting(table.to, gen, change) {
+		err := t.rewrite(ctx, gen, table, mergeLimit)
+		if err == nil && change.LiveKnown && table.to.Items != change.Live && table.from.size() > mergeLimit {
+			err = t.rewrite(ctx, gen, table, math.MaxUint64) // the index may have lost keys
+		}
 		// A table that cannot be read can still be appended to.
-		if err := t.rewrite(ctx, gen, table); !errors.Is(err, stored.ErrDamaged) {
+		if !errors.Is(err, stored.ErrDamaged) || len(table.items) == 0 {
 			return err
 		}
+		table.to.Parts = slices.Clone(table.from.Parts)
 	}
 	if last := &table.to.Parts[len(table.to.Parts)-1]; last.Epoch == gen.Epoch {
 		w := t.newWriter(ctx, table.id, *last)
@@ -136,13 +155,13 @@ func worthRewriting(l Location, gen Generation, change Change) bool {
 }
 
 // rewrite compacts a table and its changes into one new part, or none.
-func (t *Tree) rewrite(ctx context.Context, gen Generation, table *staged) error {
+func (t *Tree) rewrite(ctx context.Context, gen Generation, table *staged, inMemory uint64) error {
 	changed := make(map[string]bool, len(table.items))
 	for _, item := range table.items {
 		changed[string(item.Key)] = true
 	}
 	w := t.newWriter(ctx, table.id, Part{Generation: gen})
-	err := t.eachLive(ctx, table, func(item stored.Item) error {
+	err := t.eachLive(ctx, table, inMemory, func(item stored.Item) error {
 		if changed[string(item.Key)] {
 			return nil
 		}
@@ -161,8 +180,8 @@ func (t *Tree) rewrite(ctx context.Context, gen Generation, table *staged) error
 
 // eachLive visits a table's items before the checkpoint. It prefers the files,
 // which are the truth, and takes the index when they are too large or damaged.
-func (t *Tree) eachLive(ctx context.Context, table *staged, visit func(stored.Item) error) error {
-	if table.from.size() <= mergeLimit {
+func (t *Tree) eachLive(ctx context.Context, table *staged, inMemory uint64, visit func(stored.Item) error) error {
+	if table.from.size() <= inMemory {
 		live := merged{}
 		err := t.readParts(ctx, table.id, table.from.Parts, nil, func(item stored.Item) error { live.apply(item); return nil })
 		if err == nil {
@@ -223,9 +242,11 @@ func (t *Tree) publishTable(ctx context.Context, table staged) error {
 		return err
 	}
 	defer held.Unlock()
+	t.loads.Forget(t.loadKey(table.id)) // a load that is about to return has the old state
 	if table.repaired {
 		t.mu.Lock()
 		delete(t.toRewrite, table.id)
+		delete(t.remains, table.id) // so the new file is read back
 		t.mu.Unlock()
 	}
 	have, present, err := t.stamp(table.id)

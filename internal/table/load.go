@@ -31,13 +31,21 @@ func (t *Tree) ready(ctx context.Context, id ID) (state, error) {
 	if ok && (st.damage == nil || time.Since(st.found) < damageMemory) {
 		return st, st.damage
 	}
-	loaded := t.loads.DoChan(string(t.tablePrefix(id, 0)), func() (any, error) { return t.load(id) })
+	loaded := t.loads.DoChan(t.loadKey(id), func() (any, error) { return t.load(id) })
 	select {
 	case result := <-loaded:
 		return result.Val.(state), result.Err
 	case <-ctx.Done():
 		return state{}, ctx.Err()
 	}
+}
+
+func (t *Tree) loadKey(id ID) string { return string(t.tablePrefix(id, 0)) }
+
+// forget makes later readers load a table anew, and not share a load that is about to return.
+func (t *Tree) forget(id ID) {
+	t.states.Delete(id)
+	t.loads.Forget(t.loadKey(id))
 }
 
 // withTable runs do with the table locked and its present location.
@@ -79,6 +87,12 @@ func (t *Tree) load(id ID) (st state, err error) {
 
 // stamp returns the parts that are indexed, and whether the index has any keys of the table.
 func (t *Tree) stamp(id ID) (parts []Part, present bool, err error) {
+	t.mu.Lock()
+	parts, present = t.remains[id]
+	t.mu.Unlock()
+	if present {
+		return parts, true, nil
+	}
 	b, err := t.index.Get(t.indexKey(id, stampSpace, nil))
 	if b == nil {
 		return nil, false, err
@@ -127,14 +141,29 @@ func (t *Tree) update(id ID, at Location, items func(each func(stored.Item) erro
 	batch, stamp := t.index.NewBatch(), t.indexKey(id, stampSpace, nil)
 	batch.Set(stamp, nil) // matches no location, should the rest be cut short
 	err := items(func(item stored.Item) error { return t.indexItem(batch, id, item) })
+	partial := t.restampRemains(id, nil)
 	switch {
-	case err != nil:
+	case err != nil || partial:
 	case len(at.Parts) == 0:
 		batch.Delete(stamp)
 	default:
 		batch.Set(stamp, at.Encode())
 	}
-	return errors.Join(batch.Flush(), err)
+	if err = errors.Join(batch.Flush(), err); err == nil {
+		t.restampRemains(id, at.Parts)
+	}
+	return err
+}
+
+// restampRemains sets a table's stamp if that is kept in memory, and reports whether it is.
+func (t *Tree) restampRemains(id ID, parts []Part) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	_, partial := t.remains[id]
+	if partial {
+		t.remains[id] = parts
+	}
+	return partial
 }
 
 func (t *Tree) indexItem(batch *index.Batch, id ID, item stored.Item) error {
@@ -159,8 +188,11 @@ func (t *Tree) indexItem(batch *index.Batch, id ID, item stored.Item) error {
 
 // wipe empties a table's index keys.
 func (t *Tree) wipe(id ID) error {
-	t.states.Delete(id)
+	t.forget(id)
 	t.rebuilds.Add(1)
+	t.mu.Lock()
+	delete(t.remains, id)
+	t.mu.Unlock()
 	batch := t.index.NewBatch()
 	batch.Set(t.indexKey(id, stampSpace, nil), nil)
 	err := t.index.Scan(t.tablePrefix(id, 0), t.indexKey(id, itemSpace, nil), func(key, _ []byte) bool {

@@ -1,6 +1,7 @@
 package table
 
 import (
+	"cmp"
 	"encoding/binary"
 	"fmt"
 
@@ -43,6 +44,10 @@ func parent(id ID) (ID, []byte) {
 type Generation struct {
 	Epoch      stored.Epoch
 	Checkpoint uint64
+}
+
+func (g Generation) compare(other Generation) int {
+	return cmp.Or(cmp.Compare(g.Epoch, other.Epoch), cmp.Compare(g.Checkpoint, other.Checkpoint))
 }
 
 // Part is one file of a table. Bytes past Length are a torn tail and ignored;

@@ -48,8 +48,11 @@ type Tree struct {
 	locks    keylock.Set[ID] // guards a table's state and index keys; a child's is taken before its parent's
 	rebuilds atomic.Uint64   // grows before a table's index keys are wiped
 
-	mu        sync.Mutex // guards toRewrite
+	mu        sync.Mutex // guards toRewrite and remains
 	toRewrite map[ID]bool
+	// remains holds the stamps of tables of which the index has only what salvage found.
+	// They must not outlast the process: the index would pass for a copy of the files.
+	remains map[ID][]Part
 }
 
 // Open returns the tree whose meta table lies at meta. It reads nothing yet.
@@ -60,6 +63,7 @@ func Open(life context.Context, catalog xref.CatalogID, files stored.Files, idx 
 		states:    cache.New(knownTables, func(ID, state) int { return 1 }),
 		readers:   semaphore.NewWeighted(parallelIO),
 		toRewrite: map[ID]bool{},
+		remains:   map[ID][]Part{},
 	}
 	t.meta.Store(&meta)
 	return t

@@ -2,6 +2,7 @@ package table
 
 import (
 	"context"
+	"fmt"
 
 	"nfsquared/internal/stored"
 )
@@ -16,13 +17,19 @@ type writer struct {
 	count uint64
 }
 
-const writeSize = 1 << 20
+const (
+	writeSize = 1 << 20
+	maxKey    = 16 << 10 // well within what the index takes
+)
 
 func (t *Tree) newWriter(ctx context.Context, id ID, part Part) *writer {
 	return &writer{ctx: ctx, files: t.files, id: id, part: part}
 }
 
 func (w *writer) add(item stored.Item) error {
+	if len(item.Key) == 0 || len(item.Key) > maxKey || len(item.Value) > stored.MaxValue {
+		return fmt.Errorf("a table cannot hold a key of %d bytes with a value of %d", len(item.Key), len(item.Value))
+	}
 	if w.count++; w.count == 1 && w.part.Length == 0 {
 		w.items.Out = stored.AppendTableHeader(nil, w.id)
 	}
