@@ -115,7 +115,8 @@ func (d *Dir) Token() (string, error) {
 // Store replaces a file, atomically and durably. Only the owner can read it.
 func (d *Dir) Store(name string, content []byte) error {
 	next := d.Join(name + ".new")
-	f, err := os.OpenFile(next, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	_ = os.Remove(next) // one that was left there keeps its mode, or is a symlink
+	f, err := os.OpenFile(next, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
 		return err
 	}

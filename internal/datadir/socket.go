@@ -19,6 +19,9 @@ const maxSocketPath = 103
 // withSocketPath calls use with a path of a directory's socket that is short enough.
 func withSocketPath(dir string, use func(path string) error) error {
 	path := filepath.Join(dir, socketFile)
+	if path[0] == '@' {
+		path = "./" + path // or it would name an abstract socket, which has no permissions
+	}
 	if len(path) <= maxSocketPath || runtime.GOOS != "linux" {
 		return use(path)
 	}
@@ -48,7 +51,7 @@ func (d *Dir) Listen() (net.Listener, error) {
 		return err
 	})
 	if err != nil {
-		return nil, fmt.Errorf("cannot make a socket in %s; name a directory on a local disk with --data: %w", d.Path, err)
+		return nil, fmt.Errorf("cannot make a socket in %s; name a directory with a short path on a local disk with --data: %w", d.Path, err)
 	}
 	l.SetUnlinkOnClose(false)
 	made := filepath.Join(private, socketFile)
@@ -65,6 +68,8 @@ func Dial(ctx context.Context, dir string) (conn net.Conn, err error) {
 		return err
 	})
 	switch {
+	case err != nil && ctx.Err() != nil:
+		return nil, ctx.Err()
 	case errors.Is(err, fs.ErrPermission):
 		return nil, fmt.Errorf("the gateway in %s belongs to another user; run this as that user, or use --gateway with the token", dir)
 	case err != nil:
