@@ -105,6 +105,7 @@ func (c *Catalog) Audit(op *Op, repair bool) (wrong []string, err error) {
 	if err != nil {
 		return nil, err
 	}
+	var surplus int64
 	err = c.Update(op, func(tx *Txn) error {
 		if wrong = nil; c.commits != commits {
 			return ErrBusy
@@ -129,15 +130,16 @@ func (c *Catalog) Audit(op *Op, repair bool) (wrong []string, err error) {
 			}
 			tx.mutations = append(tx.mutations, m)
 		}
-		if !repair {
+		if surplus = c.objects - b.objects; !repair {
 			tx.mutations = tx.mutations[:0]
-			return nil
 		}
-		c.objects = b.objects
 		return nil
 	})
-	if err == nil && repair && len(wrong) > 0 {
-		err = c.Checkpoint(op.Ctx) // only a head stores the count of objects
+	if err != nil || !repair || surplus == 0 {
+		return wrong, err
 	}
-	return wrong, err
+	c.mu.Lock()
+	c.objects -= surplus
+	c.mu.Unlock()
+	return wrong, c.Checkpoint(op.Ctx) // only a head stores the count of objects
 }

@@ -232,7 +232,7 @@ func (p *pass) checkBooks() error {
 		}
 		// What looks unused after a salvage may be the only copy of what was lost.
 		if err == nil && p.repair && p.repaired+p.left == 0 && !p.afterRepairs {
-			_, err = c.Sweep(p.op())
+			err = c.Sweep(p.op())
 		}
 		if err != nil && !errors.Is(err, stored.ErrDamaged) {
 			return err
