@@ -41,6 +41,8 @@ type FS struct {
 	pending []nameChange // not yet durable, oldest first
 	used    int64        // bytes in the pages of files that have a name
 	clock   time.Time    // the last time handed out
+
+	beforeSync atomic.Pointer[func()]
 }
 
 // settings are the faults that a test has asked for.
@@ -105,6 +107,10 @@ func (f *FS) FreezeSyncs() {
 	defer f.mu.Unlock()
 	f.frozen = true
 }
+
+// BeforeSync has watch run at the start of every sync, when a stable write is
+// in the cache and not yet on the disk. watch may use the FS. Copies do not inherit it.
+func (f *FS) BeforeSync(watch func()) { f.beforeSync.Store(&watch) }
 
 // Usage follows SetCapacity and Used.
 func (f *FS) Usage() (billynfs.Usage, error) {

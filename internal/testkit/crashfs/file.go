@@ -135,12 +135,14 @@ func (h *file) Stat() (info fs.FileInfo, err error) {
 	return info, err
 }
 
-func (h *file) Sync() error {
-	return h.locked("sync", func() error { return h.fs.sync(h.node, true) })
-}
+func (h *file) Sync() error     { return h.sync(true) }
+func (h *file) Datasync() error { return h.sync(false) }
 
-func (h *file) Datasync() error {
-	return h.locked("datasync", func() error { return h.fs.sync(h.node, false) })
+func (h *file) sync(withAttributes bool) error {
+	if watch := h.fs.beforeSync.Load(); watch != nil {
+		(*watch)()
+	}
+	return h.locked("sync", func() error { return h.fs.sync(h.node, withAttributes) })
 }
 
 func (h *file) Truncate(size int64) error {

@@ -1,6 +1,7 @@
 package crashfs
 
 import (
+	"hash/maphash"
 	"maps"
 	"math/rand/v2"
 	"slices"
@@ -37,6 +38,32 @@ func (f *FS) Clone() *FS {
 		})
 	}
 	return c
+}
+
+var fingerprintSeed = maphash.MakeSeed()
+
+// Fingerprint is equal for two copies of a disk only if they show the same names
+// and bytes. It is cheap: the same bytes, written twice, count as different.
+func (f *FS) Fingerprint() uint64 {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.root.fingerprint()
+}
+
+func (n *inode) fingerprint() uint64 {
+	type part struct {
+		name   string
+		number uint64
+		page   *page
+	}
+	sum := maphash.Comparable(fingerprintSeed, part{name: n.target, number: uint64(n.size)})
+	for index, p := range n.pages {
+		sum += maphash.Comparable(fingerprintSeed, part{number: uint64(index), page: p})
+	}
+	for name, child := range n.entries {
+		sum += maphash.Comparable(fingerprintSeed, part{name: name, number: child.fingerprint()})
+	}
+	return sum
 }
 
 // cloner maps inodes to their copies.
@@ -128,6 +155,8 @@ func (n *inode) losePower(survives func() bool) {
 		}
 		switch {
 		case allKept:
+		case old != nil && mixed == *old:
+			n.pages[index] = old // for Fingerprint
 		case allocated:
 			n.pages[index] = &mixed
 		default:

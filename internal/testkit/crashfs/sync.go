@@ -81,6 +81,13 @@ func (f *FS) commit(d *demand, lucky func() bool) {
 
 func never() bool { return false }
 
+// SyncNames makes every create, remove and rename durable, as a file system's own log does in time.
+func (f *FS) SyncNames() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.commit(newDemand(), func() bool { return true })
+}
+
 func (f *FS) sync(n *inode, withAttributes bool) error {
 	if f.frozen {
 		return syscall.EIO

@@ -27,6 +27,7 @@ type Action struct {
 	After       func()        // runs once there is a reply, before the client sees it; may block
 	CutAfter    bool          // cut the connection instead of replying
 	DropReply   bool          // lose the reply
+	Finally     func()        // runs last, whatever became of the call
 }
 
 // Message is a pointer to one of package nfs3's arguments or results.

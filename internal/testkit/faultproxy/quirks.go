@@ -35,6 +35,7 @@ func merge(a, b Action) Action {
 		After:       inTurn(a.After, b.After),
 		CutAfter:    a.CutAfter || b.CutAfter,
 		DropReply:   a.DropReply || b.DropReply,
+		Finally:     inTurn(a.Finally, b.Finally),
 	}
 }
 

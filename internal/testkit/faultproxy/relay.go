@@ -111,6 +111,9 @@ func (r *relay) deliver(record []byte) {
 
 // carry takes one call to the server and its reply back, as the action allows.
 func (r *relay) carry(c *Call, a Action) {
+	if a.Finally != nil {
+		defer a.Finally()
+	}
 	if a.Before != nil {
 		a.Before()
 	}

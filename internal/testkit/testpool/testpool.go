@@ -68,8 +68,15 @@ func (s *Server) boot(disk *crashfs.FS) string {
 func (s *Server) PowerCut(loss crashfs.Loss, seed uint64) {
 	s.Refuse(true)
 	s.Drain()
+	s.Replace(s.Disk.PowerLoss(loss, seed))
+}
+
+// Replace starts the server again at the same URL, on another disk.
+func (s *Server) Replace(disk *crashfs.FS) {
+	s.Refuse(true)
+	s.Drain()
 	_ = s.nfs.Close()
-	s.SetTarget(s.boot(s.Disk.PowerLoss(loss, seed)))
+	s.SetTarget(s.boot(disk))
 	s.Refuse(false)
 }
 
