@@ -44,18 +44,22 @@ func (c *Catalog) EachGarbage(op *Op, partition stored.PartitionID, visit func(G
 
 // books are a catalog's sums and lists, as its records say they should be.
 type books struct {
-	objects   int64
-	usage     map[stored.PartitionID]Usage
-	unsettled map[xref.Ref]bool // true: missing from the list; false: listed in error
+	objects  int64
+	usage    map[stored.PartitionID]Usage
+	listings map[string]bool // by key; true: missing from the list; false: listed in error
 }
 
 func (c *Catalog) recount(op *Op) (b books, err error) {
-	b.usage, b.unsettled = map[stored.PartitionID]Usage{}, map[xref.Ref]bool{}
+	b.usage, b.listings = map[stored.PartitionID]Usage{}, map[string]bool{}
 	err = c.EachRecord(op, func(r *Record) error {
 		b.objects++
-		eachCharge(r, func(partition stored.PartitionID, u Usage) { b.usage[partition] = b.usage[partition].plus(u) })
-		if r.Unsettled() {
-			b.unsettled[r.Ref] = true
+		for i, p := range r.Layout {
+			b.usage[p.Partition] = b.usage[p.Partition].plus(r.charge(i))
+		}
+		for _, chore := range chores {
+			if chore.lists(r) {
+				b.listings[chore.key(r.Ref)] = true
+			}
 		}
 		return nil
 	}, nil)
@@ -64,30 +68,31 @@ func (c *Catalog) recount(op *Op) (b books, err error) {
 			err = c.EachGarbage(op, m.ID, func(Garbage) { b.usage[m.ID] = b.usage[m.ID].plus(Usage{Garbage: 1}) })
 		}
 	}
-	for after := xref.Ref(0); err == nil; {
-		var refs []xref.Ref
-		if refs, err = c.Unsettled(op, after, table.ShardSize); len(refs) == 0 {
-			break
-		}
-		for _, after = range refs {
-			if b.unsettled[after] {
-				delete(b.unsettled, after)
-			} else {
-				b.unsettled[after] = false
-			}
+	for _, chore := range chores {
+		if err == nil {
+			err = c.EachDue(op, chore, func(ref xref.Ref) error {
+				if key := chore.key(ref); b.listings[key] {
+					delete(b.listings, key)
+				} else {
+					b.listings[key] = false
+				}
+				return nil
+			})
 		}
 	}
 	return b, err
 }
 
-// eachCharge tells what a record adds to the usage of partitions.
-func eachCharge(r *Record, charge func(stored.PartitionID, Usage)) {
-	for i, p := range r.Layout {
-		u := Usage{Pieces: 1, Bytes: int64(p.Bytes)}
-		if i == 0 {
-			u.Inline = inlineCost(r)
+// EachDue visits the files that need a chore, in order.
+func (c *Catalog) EachDue(op *Op, chore Chore, visit func(xref.Ref) error) error {
+	for after := xref.Ref(0); ; {
+		refs, err := c.Due(op, chore, after, table.ShardSize)
+		for i := 0; err == nil && i < len(refs); i++ {
+			after, err = refs[i], visit(refs[i])
 		}
-		charge(p.Partition, u)
+		if err != nil || len(refs) == 0 {
+			return err
+		}
 	}
 }
 
@@ -116,16 +121,16 @@ func (c *Catalog) Audit(op *Op, repair bool) (wrong []string, err error) {
 		for _, m := range c.set.pool.Config().Members {
 			if have, want := c.usage[m.ID], b.usage[m.ID]; have != want {
 				wrong = append(wrong, fmt.Sprintf("it counts %+v on %s and has %+v", have, m.Name, want))
-				tx.charge(m.ID, want.plus(Usage{-have.Pieces, -have.Bytes, -have.Garbage, -have.Inline}))
+				tx.charge(m.ID, want.minus(have))
 			}
 		}
-		if len(b.unsettled) > 0 {
-			wrong = append(wrong, fmt.Sprintf("its list of files being written is wrong for %d", len(b.unsettled)))
+		if len(b.listings) > 0 {
+			wrong = append(wrong, fmt.Sprintf("its lists of files being written or repaired are wrong for %d", len(b.listings)))
 		}
 		// A transaction holds only so much. The next audit finds the rest.
-		for _, ref := range slices.Sorted(maps.Keys(b.unsettled))[:min(len(b.unsettled), 4*table.ShardSize)] {
-			m := mutation{kind: mutateMeta, verb: remove, key: unsettledKey(ref)}
-			if b.unsettled[ref] {
+		for _, key := range slices.Sorted(maps.Keys(b.listings))[:min(len(b.listings), 4*table.ShardSize)] {
+			m := mutation{kind: mutateMeta, verb: remove, key: key}
+			if b.listings[key] {
 				m.verb = replace
 			}
 			tx.mutations = append(tx.mutations, m)

@@ -17,26 +17,11 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"nfsquared/internal/journal"
+	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
 )
-
-// host is where a catalog lies.
-type host interface {
-	stored.Files
-	// Leased reports whether this gateway is sure to own the catalog now.
-	Leased() bool
-	// Up reports whether, besides, its server is answering.
-	Up() bool
-	// Await returns once it is leased. Ready does too, but gives up on a server that has long been down.
-	Await(context.Context) error
-	Ready(context.Context) error
-	// Free returns the space that is left for files.
-	Free() uint64
-	// Full reports that what space is left must be kept for removing files.
-	Full() bool
-}
 
 type phase int
 
@@ -55,7 +40,7 @@ type Catalog struct {
 	ID xref.CatalogID
 
 	set     *Set
-	host    host
+	host    *pool.Host
 	log     *slog.Logger
 	life    context.Context
 	end     context.CancelFunc
@@ -128,9 +113,9 @@ func (c *Catalog) Up() bool {
 func (c *Catalog) Reachable() bool { return c.host.Up() }
 
 // start opens a catalog in the background, as soon as its host answers.
-func (s *Set) start(id xref.CatalogID, at host) *Catalog {
+func (s *Set) start(id xref.CatalogID) *Catalog {
 	c := &Catalog{
-		ID: id, set: s, host: at, log: s.log.With("catalog", id),
+		ID: id, set: s, host: s.pool.Host(id), log: s.log.With("catalog", id),
 		committers: semaphore.NewWeighted(maxCommitters), checkpointing: semaphore.NewWeighted(1),
 		wantCheckpoint: make(signal, 1), wantGrowth: make(signal, 1), wantSalvage: make(signal, 1),
 		progress: make(chan struct{}), frozen: nothingFrozen, tablesVersion: 1, driving: map[txnID]bool{},
@@ -218,7 +203,7 @@ const salvageGap = journal.MaxSize / 64
 
 // replay reads the head and the journals. It changes nothing on the partition.
 func (c *Catalog) replay(salvage bool) error {
-	h, highest, err := readHead(c.life, c.ID, c.host)
+	h, highest, err := c.newestHead()
 	if err != nil {
 		return err
 	}
@@ -235,7 +220,9 @@ func (c *Catalog) replay(salvage bool) error {
 	for i := 0; err == nil && i < len(h.spans); i++ {
 		// What was read must not be lost to a power cut, for answers will rest on it.
 		if !c.set.readOnly && h.spans[i].End == 0 {
-			err = c.commitJournal(h.spans[i].Epoch)
+			if err = c.commitJournal(h.spans[i].Epoch); err == nil {
+				err = c.levelJournal(h.spans[i])
+			}
 		}
 		if err == nil {
 			h.spans[i], err = journal.Replay(c.life, c.host, h.spans[i], salvage, apply)
@@ -288,4 +275,13 @@ func (c *Catalog) close(ctx context.Context) {
 	if c.tree != nil {
 		c.tree.Close()
 	}
+}
+
+// abandon stops a catalog that was written off, and takes its files off the partitions' books.
+func (c *Catalog) abandon() {
+	c.end()
+	c.close(c.life)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.reset()
 }

@@ -3,8 +3,8 @@ package catalog
 import (
 	"encoding/binary"
 	"maps"
-	"slices"
 
+	"nfsquared/internal/layout"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
@@ -13,14 +13,30 @@ import (
 // that finding it after a crash takes no walk. Its keys:
 //
 //	'u' | reference (8)                            an unsettled file
+//	'w' | reference (8)                            a file with a piece that waits for repair
 //	'g' | partition (2) | epoch (4) | number (8)   garbage; the value is reference (8) | path
+const garbagePrefix = 'g'
+
+// Chore names a list of files that need something done.
+type Chore byte
+
+// The chores.
 const (
-	unsettledPrefix = 'u'
-	garbagePrefix   = 'g'
+	Unsettled Chore = 'u'
+	Wanting   Chore = 'w'
 )
 
-func unsettledKey(ref xref.Ref) string {
-	return string(binary.BigEndian.AppendUint64([]byte{unsettledPrefix}, uint64(ref)))
+var chores = [...]Chore{Unsettled, Wanting}
+
+func (chore Chore) lists(r *Record) bool {
+	if chore == Wanting {
+		return r.Wanting()
+	}
+	return r.Unsettled()
+}
+
+func (chore Chore) key(ref xref.Ref) string {
+	return string(binary.BigEndian.AppendUint64([]byte{byte(chore)}, uint64(ref)))
 }
 
 func garbageKeyPrefix(partition stored.PartitionID) []byte {
@@ -28,39 +44,48 @@ func garbageKeyPrefix(partition stored.PartitionID) []byte {
 }
 
 func (tx *Txn) account(ref xref.Ref, old, r *Record) {
-	if was, is := old.Unsettled(), r.Unsettled(); is && !was {
-		tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: insert, key: unsettledKey(ref)})
-	} else if was && !is {
-		tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: remove, key: unsettledKey(ref)})
+	for _, chore := range chores {
+		if was, is := chore.lists(old), chore.lists(r); is && !was {
+			tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: insert, key: chore.key(ref)})
+		} else if was && !is {
+			tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: remove, key: chore.key(ref)})
+		}
 	}
-	var before, after []Piece
-	if old != nil && len(old.Layout) > 0 {
+	var before, after layout.Layout
+	if old != nil {
 		before = old.Layout
-		tx.charge(before[0].Partition, Usage{Inline: -inlineCost(old)})
 	}
-	if r != nil && len(r.Layout) > 0 {
+	if r != nil {
 		after = r.Layout
-		tx.charge(after[0].Partition, Usage{Inline: inlineCost(r)})
 	}
-	for _, p := range before {
-		if i := slices.IndexFunc(after, p.Same); i >= 0 {
-			tx.charge(p.Partition, Usage{Bytes: int64(after[i].Bytes - p.Bytes)})
+	for i, p := range before {
+		if j := after.Index(p); j >= 0 {
+			tx.charge(p.Partition, r.charge(j).minus(old.charge(i)))
 			continue
 		}
-		tx.charge(p.Partition, Usage{Pieces: -1, Bytes: -int64(p.Bytes)})
-		if p.Made || old.Unsettled() {
+		tx.charge(p.Partition, Usage{}.minus(old.charge(i)))
+		if p.Made || !p.IsCurrent() || old.Lagging() {
 			tx.discard(ref, p)
 		}
 	}
-	for _, p := range after {
-		if !slices.ContainsFunc(before, p.Same) {
-			tx.charge(p.Partition, Usage{Pieces: 1, Bytes: int64(p.Bytes)})
+	for i, p := range after {
+		if before.Index(p) < 0 {
+			tx.charge(p.Partition, r.charge(i))
 		}
 	}
 }
 
-// inlineCost counts whole blocks, so that it bounds the number of waiting files too.
-func inlineCost(r *Record) int64 { return int64(len(r.Inline)+4095) &^ 4095 }
+// charge returns what a piece adds to its partition's usage.
+func (r *Record) charge(piece int) Usage {
+	u := Usage{Pieces: 1, Bytes: int64(r.Layout[piece].Bytes)}
+	if piece == 0 { // in whole blocks, so that it bounds the number of waiting files too
+		u.Inline = int64(len(r.Inline)+4095) &^ 4095
+	}
+	if r.Layout[piece].NeedsRepair() {
+		u.Wanting = 1
+	}
+	return u
+}
 
 func (tx *Txn) charge(partition stored.PartitionID, delta Usage) {
 	if delta == (Usage{}) {
@@ -73,7 +98,7 @@ func (tx *Txn) charge(partition stored.PartitionID, delta Usage) {
 	tx.mutations = append(tx.mutations, mutation{kind: mutateUsage, partition: partition, usage: delta})
 }
 
-func (tx *Txn) discard(ref xref.Ref, p Piece) {
+func (tx *Txn) discard(ref xref.Ref, p layout.Piece) {
 	tx.c.lastGarbage++
 	key := binary.BigEndian.AppendUint32(garbageKeyPrefix(p.Partition), uint32(tx.c.epoch))
 	key = binary.BigEndian.AppendUint64(key, tx.c.lastGarbage)
@@ -114,9 +139,9 @@ func (tx *Txn) Collected(partition stored.PartitionID, garbage []Garbage) {
 	tx.charge(partition, Usage{Garbage: -int64(len(garbage))})
 }
 
-// Unsettled returns up to limit of the unsettled files, from just after a reference.
-func (c *Catalog) Unsettled(op *Op, after xref.Ref, limit int) ([]xref.Ref, error) {
-	items, err := c.metaPage(op, []byte{unsettledPrefix}, unsettledKey(after), limit)
+// Due returns up to limit of the files that need a chore, from just after a reference.
+func (c *Catalog) Due(op *Op, chore Chore, after xref.Ref, limit int) ([]xref.Ref, error) {
+	items, err := c.metaPage(op, []byte{byte(chore)}, chore.key(after), limit)
 	refs := make([]xref.Ref, len(items))
 	for i, item := range items {
 		if len(item.Key) != 9 {

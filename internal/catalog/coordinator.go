@@ -162,6 +162,9 @@ func (c *Catalog) resolve() {
 
 	for _, id := range intents {
 		coordinator, err := c.set.Get(id.coordinator)
+		if errors.Is(err, ErrWrittenOff) {
+			c.abort(id)
+		}
 		if err != nil {
 			continue
 		}
@@ -176,7 +179,7 @@ func (c *Catalog) resolve() {
 	maps.DeleteFunc(decisions, func(id txnID, parties []xref.CatalogID) bool {
 		return slices.ContainsFunc(parties, func(party xref.CatalogID) bool {
 			p, err := c.set.Get(party)
-			return err != nil || !p.followed(op, id)
+			return !errors.Is(err, ErrWrittenOff) && (err != nil || !p.followed(op, id))
 		})
 	})
 	if len(decisions) > 0 && op.Settle() == nil {

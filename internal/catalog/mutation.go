@@ -49,10 +49,15 @@ type Usage struct {
 	Bytes   int64
 	Garbage int64 // backend files that wait to be removed
 	Inline  int64 // bytes in records that wait to be written there
+	Wanting int64 // pieces that wait for repair
 }
 
 func (u Usage) plus(v Usage) Usage {
-	return Usage{u.Pieces + v.Pieces, u.Bytes + v.Bytes, u.Garbage + v.Garbage, u.Inline + v.Inline}
+	return Usage{u.Pieces + v.Pieces, u.Bytes + v.Bytes, u.Garbage + v.Garbage, u.Inline + v.Inline, u.Wanting + v.Wanting}
+}
+
+func (u Usage) minus(v Usage) Usage {
+	return u.plus(Usage{-v.Pieces, -v.Bytes, -v.Garbage, -v.Inline, -v.Wanting})
 }
 
 func (m *mutation) encode(f *stored.Fields) {
@@ -87,6 +92,7 @@ func (m *mutation) encode(f *stored.Fields) {
 		f.Uint(19, uint64(party))
 	}
 	f.Int(20, m.usage.Inline)
+	f.Int(21, m.usage.Wanting)
 	f.End(outer)
 }
 
@@ -148,6 +154,8 @@ func (m *mutation) decode(b []byte) (err error) {
 			m.parties = append(m.parties, xref.CatalogID(s.UpTo(uint64(xref.MaxCatalog))))
 		case 20:
 			m.usage.Inline = s.Int()
+		case 21:
+			m.usage.Wanting = s.Int()
 		default:
 			s.Unknown()
 		}

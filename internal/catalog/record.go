@@ -1,13 +1,12 @@
 package catalog
 
 import (
-	"fmt"
 	"math"
 	"slices"
-	"strings"
 	"sync/atomic"
 	"time"
 
+	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
@@ -62,11 +61,16 @@ type Record struct {
 	Exclusive bool
 	Verifier  uint64
 
-	Layout     []Piece
+	// Shape is what a directory hands to new files and directories. It is never changed.
+	Shape *layout.Shape
+
+	Layout     layout.Layout
 	NextSerial uint32
 	// Writing is the epoch in which the file was marked as being written. While it is
 	// set, the backend may know of a later size and mtime than the record does.
 	Writing stored.Epoch
+	// Under is the write verifier of that time. If it is another now, copies may have come to differ.
+	Under uint64
 	// Resizing says that the backend file has yet to be given the record's size,
 	// and that its bytes from Keep on are from before a truncate.
 	Resizing bool
@@ -85,50 +89,6 @@ func NewRecord(ref xref.Ref, kind xref.Kind, mode uint32) *Record {
 	return r
 }
 
-// Piece is a backend file that holds bytes of a file, at their own offsets.
-type Piece struct {
-	Partition stored.PartitionID
-	Serial    uint32 // tells apart the backend files that one object has had
-	Path      string // within the export, if the file was adopted where it lay
-	Made      bool   // the backend file is durable; until then, a missing one reads as zeros
-	Bytes     uint64 // what the partition is charged
-}
-
-// DataDir holds the backend files of a partition.
-const DataDir = pool.Dir + "/data"
-
-// File returns the piece's path within its partition's export.
-func (p Piece) File(of xref.Ref) string {
-	if p.Path != "" {
-		return p.Path
-	}
-	// Two levels of at most 4,096 names keep every backend directory small.
-	return fmt.Sprintf("%s/%x/%x/%d.%d", DataDir, uint64(of)>>26, uint64(of)>>14&0xfff, uint64(of), p.Serial)
-}
-
-// DataDepth is how many directories lie between DataDir and a backend file.
-const DataDepth = 2
-
-// OwnerOf returns the object that a file in DataDir was made for. It reports false for a stranger's file.
-func OwnerOf(path string) (of xref.Ref, ok bool) {
-	var p Piece
-	_, err := fmt.Sscanf(path[strings.LastIndexByte(path, '/')+1:], "%d.%d", (*uint64)(&of), &p.Serial)
-	return of, err == nil && of.Valid() && p.File(of) == path
-}
-
-// A server may refuse to hold a hole at the end of a file that is larger than this.
-const largestSureSize = 1 << 41
-
-// Fits reports whether a settled file's piece can have a backend file of this size.
-func (r *Record) Fits(_ Piece, size uint64) bool {
-	return size == r.Size || size < r.Size && r.Size > largestSureSize
-}
-
-// Same reports whether two pieces of one object are the same backend file.
-func (p Piece) Same(other Piece) bool {
-	return p.Partition == other.Partition && p.Serial == other.Serial
-}
-
 // Clone returns a copy that may be changed. Its Layout is still shared: replace that, do not edit it.
 func (r *Record) Clone() *Record {
 	c := *r
@@ -142,17 +102,26 @@ func (r *Record) CloneLayout() *Record {
 	return c
 }
 
-// Unsettled reports whether the record and its backend files have yet to be brought in line.
-func (r *Record) Unsettled() bool {
-	return r != nil && (r.Writing != 0 || r.Resizing || len(r.Inline) > 0)
+// Lagging reports whether the record and its backend files have yet to be brought in line.
+func (r *Record) Lagging() bool { return r.Writing != 0 || r.Resizing || len(r.Inline) > 0 }
+
+// Filling reports whether a new piece is being made, or was when a gateway stopped.
+func (r *Record) Filling() bool {
+	return r.Layout.Has(func(p layout.Piece) bool { return p.State == layout.Filling })
 }
+
+// Unsettled reports whether the file is Lagging or Filling. The record may be nil.
+func (r *Record) Unsettled() bool { return r != nil && (r.Lagging() || r.Filling()) }
+
+// Wanting reports whether a piece waits for repair. The record may be nil.
+func (r *Record) Wanting() bool { return r != nil && r.Layout.Has(layout.Piece.NeedsRepair) }
 
 // cost estimates the memory that caching the record takes.
 func (r *Record) cost() int {
 	if r == nil {
 		return 48
 	}
-	return 288 + len(r.Name) + len(r.Target) + len(r.Inline) + 64*len(r.Layout)
+	return 288 + len(r.Name) + len(r.Target) + len(r.Inline) + 112*len(r.Layout)
 }
 
 func (r *Record) encode(f *stored.Fields) {
@@ -171,7 +140,7 @@ func (r *Record) encode(f *stored.Fields) {
 	f.String(13, r.Name)
 	for _, p := range r.Layout {
 		start := f.Begin(14)
-		p.encode(f)
+		p.Encode(f)
 		f.End(start)
 	}
 	f.Uint(15, uint64(r.NextSerial))
@@ -185,6 +154,12 @@ func (r *Record) encode(f *stored.Fields) {
 	f.Bool(23, r.Resizing)
 	f.Uint(24, r.Keep)
 	f.Bytes(25, r.Inline)
+	f.Uint(26, r.Under)
+	if r.Shape != nil {
+		start := f.Begin(27)
+		r.Shape.Encode(f)
+		f.End(start)
+	}
 }
 
 func decodeRecord(b []byte) (*Record, error) {
@@ -218,7 +193,7 @@ func decodeRecord(b []byte) (*Record, error) {
 		case 13:
 			r.Name = s.Text()
 		case 14:
-			p, err := decodePiece(s.Bytes())
+			p, err := layout.DecodePiece(s.Bytes())
 			r.Layout = append(r.Layout, p)
 			s.Check(err)
 		case 15:
@@ -243,6 +218,12 @@ func decodeRecord(b []byte) (*Record, error) {
 			r.Keep = s.Uint()
 		case 25:
 			r.Inline = slices.Clone(s.Bytes())
+		case 26:
+			r.Under = s.Uint()
+		case 27:
+			shape, err := layout.DecodeShape(s.Bytes())
+			r.Shape = shape
+			s.Check(err)
 		default:
 			s.Unknown()
 		}
@@ -251,33 +232,4 @@ func decodeRecord(b []byte) (*Record, error) {
 		s.Check(stored.Damaged("invalid record of object %d", r.Ref))
 	}
 	return r, s.Err()
-}
-
-func (p Piece) encode(f *stored.Fields) {
-	f.Uint(1, uint64(p.Partition))
-	f.Uint(2, uint64(p.Serial))
-	f.String(3, p.Path)
-	f.Bool(4, p.Made)
-	f.Uint(5, p.Bytes)
-}
-
-func decodePiece(b []byte) (p Piece, err error) {
-	s := stored.Scan(b)
-	for s.Next() {
-		switch s.Tag {
-		case 1:
-			p.Partition = stored.PartitionID(s.UpTo(math.MaxUint16))
-		case 2:
-			p.Serial = s.Uint32()
-		case 3:
-			p.Path = s.Text()
-		case 4:
-			p.Made = s.Bool()
-		case 5:
-			p.Bytes = s.Uint()
-		default:
-			s.Unknown()
-		}
-	}
-	return p, s.Err()
 }

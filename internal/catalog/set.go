@@ -2,12 +2,14 @@ package catalog
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"syscall"
 
 	"nfsquared/internal/cache"
 	"nfsquared/internal/index"
@@ -33,6 +35,8 @@ type Set struct {
 	mu       sync.Mutex // guards the stores to catalogs, and closing
 	catalogs atomic.Pointer[map[xref.CatalogID]*Catalog]
 	closing  bool
+
+	abandoned sync.WaitGroup
 }
 
 // Open starts opening a pool's catalogs and returns at once. Its caches take about memory bytes.
@@ -65,20 +69,29 @@ func (s *Set) follow() {
 	catalogs := maps.Clone(*s.catalogs.Load())
 	for id := range s.pool.Config().Catalogs {
 		if catalogs[id] == nil && !s.closing {
-			if at, err := s.pool.Host(id); err == nil {
-				catalogs[id] = s.start(id, at)
-			}
+			catalogs[id] = s.start(id)
+		}
+	}
+	for id, c := range catalogs {
+		if s.pool.Config().WrittenOff(id) && !s.closing {
+			delete(catalogs, id)
+			s.abandoned.Go(c.abandon)
 		}
 	}
 	s.catalogs.Store(&catalogs)
 }
+
+// ErrWrittenOff says that a catalog was lost with its only partition, and its objects with it.
+const ErrWrittenOff = syscall.ESTALE
 
 // Get returns a catalog. One that is unknown here may be in a newer config on a partition that is down.
 func (s *Set) Get(id xref.CatalogID) (*Catalog, error) {
 	c := (*s.catalogs.Load())[id]
 	if c == nil {
 		s.follow()
-		if c = (*s.catalogs.Load())[id]; c == nil {
+		if c = (*s.catalogs.Load())[id]; c == nil && s.pool.Config().WrittenOff(id) {
+			return nil, ErrWrittenOff
+		} else if c == nil {
 			return nil, fmt.Errorf("catalog %d is unknown: %w", id, pool.ErrDown)
 		}
 	}
@@ -106,6 +119,9 @@ func (s *Set) Record(op *Op, ref xref.Ref) (r *Record, err error) {
 		r, err = tx.Record(ref)
 		return err
 	})
+	if errors.Is(err, ErrWrittenOff) {
+		return nil, nil
+	}
 	return r, err
 }
 
@@ -134,5 +150,6 @@ func (s *Set) Close(ctx context.Context) {
 		all.Go(func() { c.close(ctx) })
 	}
 	all.Wait()
+	s.abandoned.Wait()
 	s.end()
 }

@@ -224,7 +224,7 @@ func (c *Catalog) fitRemains(ctx context.Context, id table.ID) error {
 			if err != nil || !r.Unsettled() {
 				return err
 			}
-			listed, err := c.tree.Get(ctx, table.Meta, []byte(unsettledKey(r.Ref)))
+			listed, err := c.tree.Get(ctx, table.Meta, []byte(Unsettled.key(r.Ref)))
 			if err == nil && listed == nil { // so a later record was settled
 				c.distrustStored(r)
 			}
@@ -307,7 +307,7 @@ func (c *Catalog) fitReplayed() error {
 			c.dropIfRenewed(n.dir, old)
 		}
 	}
-	err := c.tree.Each(c.life, table.Meta, []byte{unsettledPrefix}, func(item stored.Item) error {
+	err := c.tree.Each(c.life, table.Meta, []byte{byte(Unsettled)}, func(item stored.Item) error {
 		if len(item.Key) != 9 {
 			return nil
 		}

@@ -68,7 +68,7 @@ func (s *Store) SettleAll(ctx context.Context) {
 // settleCatalog goes once through a catalog's unsettled files. What fails stays on the list.
 func (s *Store) settleCatalog(ctx context.Context, c *catalog.Catalog, idle time.Duration) {
 	for after := xref.Ref(0); ctx.Err() == nil && c.Up(); {
-		refs, err := c.Unsettled(&catalog.Op{Ctx: ctx}, after, chorePage)
+		refs, err := c.Due(&catalog.Op{Ctx: ctx}, catalog.Unsettled, after, chorePage)
 		if err != nil || len(refs) == 0 {
 			return
 		}
@@ -89,12 +89,17 @@ func (s *Store) due(ctx context.Context, ref xref.Ref, idle time.Duration) bool 
 	if err != nil || ctx.Err() != nil {
 		return false
 	}
-	if len(r.Inline) == 0 { // which could go to another partition
-		if part, err := s.pool.Partition(r.Layout[0].Partition); err != nil || !part.Up() {
+	switch {
+	case !r.Lagging():
+		return s.fillOf(ref) == nil
+	case len(r.Inline) > 0: // which could go to another partition
+		if s.catalogs.InlineBytes() > inlineBacklog/2 {
+			return true
+		}
+	case len(r.Layout) == 1:
+		if part, err := s.pool.Partition(r.Layout[0].Partition); err == nil && !part.Up() {
 			return false
 		}
-	} else if s.catalogs.InlineBytes() > inlineBacklog/2 {
-		return true
 	}
 	since := time.Duration(catalog.Now() - r.Ctime)
 	return since >= idle || since < 0

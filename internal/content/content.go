@@ -10,15 +10,15 @@
 //
 // Settling a file ends all three. It happens in the background once the file is left alone.
 //
+// A write reaches every live piece that holds its bytes. One that fails while another
+// does not is marked stale, durably, before the write is acknowledged.
+//
 // Writes share a file's lock; whatever changes its layout or cuts it holds the
 // lock alone. Reads take no lock, and check the record again afterwards.
 package content
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
 	"log/slog"
 	"math/rand/v2"
 	"sync"
@@ -29,15 +29,21 @@ import (
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/keylock"
-	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
 
+// Placer picks partitions for pieces of a file that exists. Either method fails if none takes need bytes.
+type Placer interface {
+	// Replace is for a piece that has no backend file yet, when the partition it was given will not do.
+	Replace(op *catalog.Op, r *catalog.Record, piece int, need uint64) (pool.ID, error)
+	// Beside picks a partition that has nothing of what the piece holds.
+	Beside(op *catalog.Op, r *catalog.Record, piece int, need uint64) (pool.ID, error)
+}
+
 // Options configure a Store.
 type Options struct {
-	// Place picks a partition for a file that has no backend file yet, when the one it was given will not do.
-	Place func(*catalog.Op, *catalog.Record) (pool.ID, error)
+	Placer Placer
 	// Linger is how long a removed backend file is remembered, in case a power cut brings it back. 0 means 40 s.
 	Linger time.Duration
 	Log    *slog.Logger
@@ -51,13 +57,17 @@ type Store struct {
 	boot     uint64
 	locks    keylock.Set[xref.Ref]
 
-	complaints rate.Sometimes
+	spans     spans
+	reshaping keylock.Set[xref.Ref] // taken before a file's lock
+
+	complaints, demotions rate.Sometimes
 
 	life    context.Context
 	end     context.CancelFunc
 	workers sync.WaitGroup
 
-	mu         sync.Mutex // guards reclaimers
+	mu         sync.Mutex // guards the fields below
+	fills      map[xref.Ref]*fill
 	reclaimers map[xref.CatalogID]*reclaimer
 }
 
@@ -67,7 +77,8 @@ func Open(p *pool.Pool, catalogs *catalog.Set, opts Options) *Store {
 		opts.Linger = 40 * time.Second // XFS takes up to 30 s to write its log
 	}
 	s := &Store{pool: p, catalogs: catalogs, opts: opts, boot: rand.Uint64(), reclaimers: map[xref.CatalogID]*reclaimer{}}
-	s.complaints.Interval = time.Minute
+	s.fills, s.spans.held = map[xref.Ref]*fill{}, map[xref.Ref][]*span{}
+	s.complaints.Interval, s.demotions.Interval = time.Minute, time.Minute
 	s.life, s.end = context.WithCancel(context.Background())
 	if !p.ReadOnly() {
 		s.workers.Go(s.superviseChores)
@@ -132,32 +143,4 @@ func edit(ref xref.Ref, result *catalog.Effect, change func(*catalog.Txn, *catal
 		*result = catalog.Effect{Before: old, After: r}
 		return nil
 	}
-}
-
-// ready returns a piece's partition once it can be used.
-func (s *Store) ready(op *catalog.Op, piece catalog.Piece) (*pool.Partition, error) {
-	if op.NoWait {
-		return nil, catalog.ErrWouldWait
-	}
-	part, err := s.pool.Partition(piece.Partition)
-	if err != nil {
-		return nil, err
-	}
-	return part, part.Ready(op.Ctx)
-}
-
-// explain turns a backend's refusal into the error of a file of the pool.
-func (s *Store) explain(err error, r *catalog.Record, piece catalog.Piece) error {
-	var status nfs3.Status
-	switch {
-	case !errors.As(err, &status) || status == nfs3.ErrJukebox:
-		return err
-	case pool.IsFull(err):
-		return syscall.ENOSPC
-	case status == nfs3.ErrFBig || status == nfs3.ErrInval:
-		return syscall.EFBIG
-	case errors.Is(err, fs.ErrNotExist):
-		err = errors.New("it is missing; run `nfsq fsck`")
-	}
-	return fmt.Errorf("%w: backend file %s:%s of %q: %v", syscall.EIO, s.pool.NameOf(piece.Partition), piece.File(r.Ref), r.Name, err)
 }

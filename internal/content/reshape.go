@@ -41,6 +41,7 @@ type fill struct {
 	stop   context.CancelCauseFunc
 	target layout.Layout
 	losses uint64
+	spills bool
 }
 
 func isFilling(p layout.Piece) bool { return p.State == layout.Filling }
@@ -74,12 +75,15 @@ const stepTimeout = time.Minute
 
 // Reshape gives a file the layout of a plan while clients use it, and reports whether there was anything to do.
 func (s *Store) Reshape(ctx context.Context, ref xref.Ref, plan Plan, pace Pace) (changed bool, err error) {
+	return s.reshape(ctx, ref, new(fill), plan, pace)
+}
+
+func (s *Store) reshape(ctx context.Context, ref xref.Ref, f *fill, plan Plan, pace Pace) (changed bool, err error) {
 	turn, err := s.reshaping.Lock(ctx, ref)
 	if err != nil {
 		return false, err
 	}
 	defer turn.Unlock()
-	f := new(fill)
 	f.ctx, f.stop = context.WithCancelCause(ctx)
 	defer f.stop(nil)
 	defer s.setFill(ref, nil)

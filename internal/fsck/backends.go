@@ -11,13 +11,13 @@ import (
 
 	"nfsquared/internal/backend"
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
 
 // This file compares records with the backend files that hold their bytes.
-
 
 // A partition that falls silent during a check ends the check after this long.
 const callTimeout = time.Minute
@@ -34,7 +34,7 @@ func (p *pass) stat(part *pool.Partition, path string) (nfs3.Attr, error) {
 
 func (p *pass) notePaths(r *catalog.Record) {
 	for _, piece := range r.Layout {
-		if strings.HasPrefix(piece.Path, catalog.DataDir+"/") {
+		if strings.HasPrefix(piece.Path, layout.DataDir+"/") {
 			p.byPath[backendFile{piece.Partition, piece.Path}] = true
 		}
 	}
@@ -110,8 +110,8 @@ func (p *pass) checkOrphans() error {
 			continue
 		}
 		suspects := map[string]xref.Ref{}
-		err := eachDataFile(p.ctx, part.Client(), catalog.DataDir, catalog.DataDepth, func(path string) error {
-			if ref, ours := catalog.OwnerOf(path); ours && !p.mayUse(ref, backendFile{part.ID, path}) {
+		err := eachDataFile(p.ctx, part.Client(), layout.DataDir, layout.DataDepth, func(path string) error {
+			if ref, ours := layout.OwnerOf(path); ours && !p.mayUse(ref, backendFile{part.ID, path}) {
 				suspects[path] = ref
 			}
 			if len(suspects) < suspectBatch {
@@ -132,7 +132,7 @@ func (p *pass) checkOrphans() error {
 // mayUse reports whether an object uses a backend file, or cannot be asked.
 func (p *pass) mayUse(ref xref.Ref, f backendFile) bool {
 	r, known := p.record(ref)
-	return !known || p.partial || p.byPath[f] || r != nil && slices.ContainsFunc(r.Layout, func(piece catalog.Piece) bool {
+	return !known || p.partial || p.byPath[f] || r != nil && slices.ContainsFunc(r.Layout, func(piece layout.Piece) bool {
 		return piece.Partition == f.partition && piece.File(ref) == f.path
 	})
 }
@@ -155,7 +155,7 @@ func (p *pass) judge(part *pool.Partition, suspects map[string]xref.Ref) error {
 		} else if err != nil {
 			return err
 		}
-		r := recordOf(catalog.Piece{Partition: part.ID, Path: path, Made: true}, attr)
+		r := recordOf(layout.Piece{Partition: part.ID, Path: path, Made: true}, attr)
 		detail := fmt.Sprintf("the backend file %s:%s, of %d bytes, belongs to no file", part.Name(), path, attr.Size)
 		if e, named := p.dangling[ref]; named && e.Kind == xref.File {
 			delete(p.dangling, ref)
@@ -169,10 +169,10 @@ func (p *pass) judge(part *pool.Partition, suspects map[string]xref.Ref) error {
 }
 
 // recordOf makes up a record for a backend file. Only root may read it, since its owner is not known.
-func recordOf(piece catalog.Piece, attr nfs3.Attr) *catalog.Record {
+func recordOf(piece layout.Piece, attr nfs3.Attr) *catalog.Record {
 	r := catalog.NewRecord(0, xref.File, 0o600)
 	piece.Bytes = attr.Used
-	r.Size, r.Used, r.Mtime, r.Layout = attr.Size, attr.Used, catalog.Time(attr.Mtime.Time().UnixNano()), []catalog.Piece{piece}
+	r.Size, r.Used, r.Mtime, r.Layout = attr.Size, attr.Used, catalog.Time(attr.Mtime.Time().UnixNano()), layout.Layout{piece}
 	r.NextSerial = 1 << 30 // past any that the lost record used
 	return r
 }

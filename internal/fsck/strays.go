@@ -13,6 +13,7 @@ import (
 
 	"nfsquared/internal/backend"
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
@@ -28,7 +29,7 @@ type backendFile struct {
 // Stray is a backend file whose bytes no file shows. Its name says which object it was made for.
 type Stray struct {
 	Of    xref.Ref
-	Piece catalog.Piece
+	Piece layout.Piece
 	Attr  nfs3.Attr
 }
 
@@ -39,13 +40,13 @@ const lostSerials = 1 << 24
 func (s Stray) Record() *catalog.Record {
 	r := catalog.NewRecord(s.Of, xref.File, 0o600)
 	s.Piece.Made, s.Piece.Bytes = true, s.Attr.Used
-	r.Size, r.Used, r.Mtime, r.Layout = s.Attr.Size, s.Attr.Used, catalog.Time(s.Attr.Mtime.Time().UnixNano()), []catalog.Piece{s.Piece}
+	r.Size, r.Used, r.Mtime, r.Layout = s.Attr.Size, s.Attr.Used, catalog.Time(s.Attr.Mtime.Time().UnixNano()), layout.Layout{s.Piece}
 	r.NextSerial = s.Piece.Serial + lostSerials
 	return r
 }
 
 // Where tells an operator where a piece's backend file is.
-func (rd *Reader) Where(of xref.Ref, piece catalog.Piece) string {
+func (rd *Reader) Where(of xref.Ref, piece layout.Piece) string {
 	return rd.engine.Pool.NameOf(piece.Partition) + ":" + piece.File(of)
 }
 
@@ -58,7 +59,7 @@ func (rd *Reader) onStore(id pool.ID, do func(context.Context, backend.Store) er
 }
 
 // Stat returns the attributes of a piece's backend file.
-func (rd *Reader) Stat(of xref.Ref, piece catalog.Piece) (attr nfs3.Attr, err error) {
+func (rd *Reader) Stat(of xref.Ref, piece layout.Piece) (attr nfs3.Attr, err error) {
 	err = rd.onStore(piece.Partition, func(ctx context.Context, store backend.Store) error {
 		attr, err = store.Stat(ctx, piece.File(of))
 		return err
@@ -81,9 +82,9 @@ func (rd *Reader) names(dir backendFile) (names []string, err error) {
 
 // strayAt reports false for a stranger's file.
 func strayAt(f backendFile) (s Stray, ours bool) {
-	s.Of, ours = catalog.OwnerOf(f.path)
+	s.Of, ours = layout.OwnerOf(f.path)
 	serial, _ := strconv.ParseUint(strings.TrimPrefix(path.Ext(f.path), "."), 10, 32) // OwnerOf has checked it
-	s.Piece = catalog.Piece{Partition: f.partition, Serial: uint32(serial)}
+	s.Piece = layout.Piece{Partition: f.partition, Serial: uint32(serial)}
 	return s, ours
 }
 
@@ -91,7 +92,7 @@ func (rd *Reader) noteBorrowed(r *catalog.Record) {
 	rd.mu.Lock()
 	defer rd.mu.Unlock()
 	for _, piece := range r.Layout {
-		if strings.HasPrefix(piece.Path, catalog.DataDir+"/") {
+		if strings.HasPrefix(piece.Path, layout.DataDir+"/") {
 			rd.borrowed[backendFile{piece.Partition, piece.Path}] = true
 		}
 	}
@@ -107,7 +108,7 @@ func (rd *Reader) isBorrowed(f backendFile) bool {
 // With a partition that could not be searched, the error comes with the best that the others have.
 func (rd *Reader) Remains(of xref.Ref) (newest *Stray, err error) {
 	for _, part := range rd.engine.Pool.Partitions() {
-		dir := backendFile{part.ID, path.Dir(catalog.Piece{}.File(of))}
+		dir := backendFile{part.ID, path.Dir(layout.Piece{}.File(of))}
 		names, cached := rd.listings.Get(dir)
 		if !cached {
 			var listErr error
@@ -139,7 +140,7 @@ const suspectsAtOnce = 1 << 16
 // Every catalog must have been through EachRecord before.
 func (rd *Reader) EachStray(partition pool.ID, visit func(Stray)) error {
 	suspects := map[string]Stray{}
-	err := rd.eachDataFile(backendFile{partition, catalog.DataDir}, catalog.DataDepth, func(f backendFile) error {
+	err := rd.eachDataFile(backendFile{partition, layout.DataDir}, layout.DataDepth, func(f backendFile) error {
 		if s, ours := strayAt(f); ours && !rd.isBorrowed(f) && !rd.shown(s) {
 			suspects[f.path] = s
 		}
@@ -166,7 +167,7 @@ func (rd *Reader) eachDataFile(dir backendFile, depth int, visit func(backendFil
 // shown reports whether a record accounts for a backend file. One that says the file was never made does not.
 func (rd *Reader) shown(s Stray) bool {
 	r, _ := rd.Record(s.Of)
-	return r != nil && slices.ContainsFunc(r.Layout, func(piece catalog.Piece) bool {
+	return r != nil && slices.ContainsFunc(r.Layout, func(piece layout.Piece) bool {
 		return piece.Same(s.Piece) && piece.Path == "" && (piece.Made || r.Unsettled())
 	})
 }

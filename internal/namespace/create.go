@@ -5,6 +5,7 @@ import (
 	"syscall"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/placer"
 	"nfsquared/xref"
 )
@@ -131,7 +132,7 @@ func (fs *FS) newRecord(req *Request, dir *Record, name string, spec Spec) (*Rec
 		r.Size = a.Size
 	}
 	a.setTimes(r, r.Ctime)
-	return r, fs.place(req, r)
+	return r, fs.place(req, r, dir.Shape)
 }
 
 func initialMode(spec Spec) uint32 {
@@ -147,17 +148,15 @@ func initialMode(spec Spec) uint32 {
 }
 
 // place gives a new record its home and reference, and a file its partition.
-func (fs *FS) place(req *Request, r *Record) error {
+func (fs *FS) place(req *Request, r *Record, shape *layout.Shape) error {
 	home, from := r.Parent.Home(), placer.Origin{Client: req.Client, Site: req.Site}
 	switch r.Kind {
 	case xref.Directory:
-		home = fs.placer.Directory(&req.Op, r, from)
+		home, r.Shape = fs.placer.Directory(&req.Op, r, from), shape
 	case xref.File:
-		on, err := fs.placer.File(&req.Op, r, from)
-		if err != nil {
+		if err := fs.placer.Lay(&req.Op, r, shape, from); err != nil {
 			return err
 		}
-		r.Layout = []catalog.Piece{{Partition: on}}
 	}
 	c, err := fs.catalogs.Get(home)
 	if err != nil {

@@ -29,7 +29,7 @@ func (fs *FS) file(req *Request, ref xref.Ref, want Right) (*Record, error) {
 func (fs *FS) Read(req *Request, ref xref.Ref, off uint64, n int) (data content.Data, err error) {
 	r, err := fs.file(req, ref, Read)
 	if err == nil {
-		data, err = fs.content.Read(&req.Op, r, off, n)
+		data, err = fs.content.Read(&req.Op, r, off, n, fs.placer.Site(req.Site))
 	}
 	if err = req.settled(err); err != nil {
 		data.Owner.Release()

@@ -28,6 +28,19 @@ func (c Candidates) ID(name string) pool.ID {
 	return 0
 }
 
+// Among returns the candidates that are listed, or all if none of them is.
+func (c Candidates) Among(on []pool.ID) (some Candidates) {
+	for i := 0; len(on) > 0 && i < len(c.ids); i++ {
+		if slices.Contains(on, c.ids[i]) {
+			some.add(c.ids[i], c.Partitions[i])
+		}
+	}
+	if len(some.ids) == 0 {
+		return c
+	}
+	return some
+}
+
 // snapshot is the state of the partitions at one moment, shared by all who place.
 type snapshot struct {
 	config      *pool.Config
@@ -95,5 +108,5 @@ func (p *Placer) Candidates() Candidates {
 	return Candidates{slices.Clone(files.Partitions), files.ids}
 }
 
-// site returns where a request comes from, as nearest placement sees it.
-func (p *Placer) site(from Origin) string { return cmp.Or(from.Site, p.opts.Site) }
+// Site returns where a client counts as being: at its own site, or else at the gateway's.
+func (p *Placer) Site(client string) string { return cmp.Or(client, p.opts.Site) }

@@ -162,7 +162,7 @@ func (p *Placer) Decide(policy *Policy, f placement.File, among Candidates) (d D
 	return d
 }
 
-func (p *Placer) choose(op *catalog.Op, r *catalog.Record, from Origin, among Candidates) pool.ID {
+func (p *Placer) choose(op *catalog.Op, r *catalog.Record, from Origin, among Candidates) Decision {
 	at := place{policy: p.current().everywhere}
 	if at.policy == nil {
 		// With an ancestor out of reach the pool's policy places the file. A rebalance puts that right.
@@ -172,16 +172,16 @@ func (p *Placer) choose(op *catalog.Op, r *catalog.Record, from Origin, among Ca
 		}
 	}
 	f := p.Describe(r, r.Parent, at.path, r.Name)
-	f.Client, f.Site, f.Current = from.Client, p.site(from), ""
+	f.Client, f.Site, f.Current = from.Client, p.Site(from.Site), ""
 	d := p.Decide(at.policy, f, among)
 	if d.Failure != nil && at.policy.noteFailure(d.Failure) {
 		p.opts.Log.Warn("the placement policy failed; the default stands in", "policy", at.policy.Name, "err", d.Failure)
 	}
-	return d.ID
+	return d
 }
 
-// File picks the partition for the bytes of a file that has none yet.
-func (p *Placer) File(op *catalog.Op, r *catalog.Record, from Origin) (pool.ID, error) {
+// first picks the partition for the first piece of a file that has no bytes yet.
+func (p *Placer) first(op *catalog.Op, r *catalog.Record, from Origin, on []pool.ID) (Decision, error) {
 	s := p.snapshot()
 	if len(s.files.ids) == 0 { // the choice matters now, so look again
 		p.last.Store(nil)
@@ -189,21 +189,21 @@ func (p *Placer) File(op *catalog.Op, r *catalog.Record, from Origin) (pool.ID, 
 	}
 	switch {
 	case len(s.files.ids) > 0:
-		return p.choose(op, r, from, s.files), nil
+		return p.choose(op, r, from, s.files.Among(on)), nil
 	case s.spare != 0:
-		return s.spare, nil
+		return Decision{ID: s.spare}, nil
 	case s.waiting && r.Ref != 0:
-		return 0, fmt.Errorf("no partition with room answers: %w", pool.ErrDown)
+		return Decision{}, fmt.Errorf("no partition with room answers: %w", pool.ErrDown)
 	case r.Ref != 0:
-		return 0, syscall.ENOSPC
+		return Decision{}, syscall.ENOSPC
 	}
 	// An empty file takes no room, and is placed again when it is written.
 	for _, m := range s.config.Members {
 		if m.Role == pool.Active {
-			return m.ID, nil
+			return Decision{ID: m.ID}, nil
 		}
 	}
-	return 0, syscall.ENOSPC
+	return Decision{}, syscall.ENOSPC
 }
 
 // Directory picks the home of a new directory.
@@ -212,5 +212,5 @@ func (p *Placer) Directory(op *catalog.Op, r *catalog.Record, from Origin) xref.
 	if len(s.dirs.ids) == 0 {
 		return r.Parent.Home()
 	}
-	return s.catalogs[p.choose(op, r, from, s.dirs)]
+	return s.catalogs[p.choose(op, r, from, s.dirs).ID]
 }

@@ -31,12 +31,14 @@ func explainRefusal(err error) error {
 	return err
 }
 
+func probeName() string { return Dir + "/probe-" + rand.Text() }
+
 // probe checks that blank exports can be written and that no two are the
 // same, by making a file on each and looking for it on the others. It leaves nothing behind.
 func probe(ctx context.Context, blanks []*candidate) error {
 	ctx, cancel := context.WithTimeout(ctx, enrolTimeout)
 	defer cancel()
-	name := Dir + "/probe-" + rand.Text()
+	name := probeName()
 	for i, c := range blanks {
 		if _, err := c.client.Stat(ctx, Dir); errors.Is(err, fs.ErrNotExist) {
 			defer func() { _ = c.client.RemoveDir(ctx, Dir) }()
@@ -70,7 +72,7 @@ func (c *Config) add(m Member) (ID, error) {
 		}
 	}
 	c.Members = append(c.Members, m)
-	c.Catalogs[xref.CatalogID(m.ID)] = m.ID
+	c.Catalogs[xref.CatalogID(m.ID)] = Place{Home: m.ID, On: []ID{m.ID}}
 	return m.ID, nil
 }
 
@@ -78,7 +80,7 @@ func (c *Config) add(m Member) (ID, error) {
 func (p *Pool) form(ctx context.Context, blanks []*candidate) (*Config, error) {
 	ctx, cancel := context.WithTimeout(ctx, enrolTimeout)
 	defer cancel()
-	config := &Config{Pool: rand.Text(), Version: 1, Secret: make([]byte, 32), Catalogs: map[xref.CatalogID]ID{}}
+	config := &Config{Pool: rand.Text(), Version: 1, Secret: make([]byte, 32), Catalogs: map[xref.CatalogID]Place{}}
 	_, _ = rand.Read(config.Secret) // it never fails
 	for _, c := range blanks {
 		if _, err := config.add(Member{URL: c.addr.String()}); err != nil {
@@ -87,8 +89,8 @@ func (p *Pool) form(ctx context.Context, blanks []*candidate) (*Config, error) {
 	}
 	// The root must not lie on a server that never syncs. Catalog 1 changes places with the first that does.
 	for i, c := range blanks {
-		if id := ID(i + 1); !c.client.NeverSyncs() {
-			config.Catalogs[RootCatalog], config.Catalogs[xref.CatalogID(id)] = id, 1
+		if id, all := xref.CatalogID(i+1), config.Catalogs; !c.client.NeverSyncs() {
+			all[RootCatalog], all[id] = all[id], all[RootCatalog]
 			break
 		}
 	}
@@ -129,22 +131,15 @@ func (p *Pool) prepare(ctx context.Context, c *candidate, config *Config, id ID)
 	return p.opts.Format(ctx, config.CatalogOn(id), directory{store: c.client, path: CatalogDir(config.CatalogOn(id))})
 }
 
-// CatalogOn returns the catalog in which a member takes new directories: the lowest that it holds, or 0.
-func (c *Config) CatalogOn(member ID) (lowest xref.CatalogID) {
-	for catalog, on := range c.Catalogs {
-		if on == member && (lowest == 0 || catalog < lowest) {
-			lowest = catalog
-		}
-	}
-	return lowest
-}
-
 // enrol makes a blank export, which has been probed, a member of the running pool.
-func (p *Pool) enrol(ctx context.Context, c *candidate, m Member) (part *Partition, err error) {
+func (p *Pool) enrol(ctx context.Context, c *candidate, traits Traits) (part *Partition, err error) {
 	ctx, cancel := context.WithTimeout(ctx, enrolTimeout)
 	defer cancel()
-	m.URL = c.addr.String()
+	m := Member{URL: c.addr.String()}
 	err = p.Update(ctx, func(config *Config) (err error) {
+		if err := traits.apply(config, &m); err != nil {
+			return err
+		}
 		if m.ID, err = config.add(m); err != nil {
 			return err
 		}

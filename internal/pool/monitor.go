@@ -77,6 +77,12 @@ func (p *Partition) take(ctx context.Context, c *claim) error {
 	if err := c.take(attempt, &p.reserve, p.pool.announceWait); err != nil {
 		return explainRefusal(err)
 	}
+	p.claimed.Store(c.number)
+	p.lastBeat.Store(p.pool.now())
+	// The former owner may have changed the label while it was waited for.
+	if err := p.verify(attempt, p.client); err != nil {
+		return err
+	}
 	if p.client.NeverSyncs() {
 		p.pool.opts.Log.Warn("this kind of server never syncs, so a power cut there loses recent writes; "+
 			"it gets no directories while there is a choice", "partition", p.Name())

@@ -16,15 +16,14 @@ const (
 	stragglerWait = 700 * time.Millisecond
 )
 
-var errNoChange = errors.New("nothing to change")
-
 // candidate is an export that may be, or become, a member.
 type candidate struct {
 	addr   backend.Address
 	named  bool // by the operator
 	client *backend.Client
 	label  *label
-	err    error // errBlank, or why there is no label
+	spent  string // the key of a label that no longer counts
+	err    error  // errBlank, or why there is no label
 }
 
 func (c *candidate) files() directory { return directory{store: c.client, path: Dir} }
@@ -43,7 +42,7 @@ func (c *candidate) inspect(ctx context.Context) (*label, error) {
 
 // blank reports whether the export holds nothing of any pool.
 func (c *candidate) blank() bool {
-	return errors.Is(c.err, errBlank) || c.label != nil && c.label.Forming
+	return errors.Is(c.err, errBlank) || c.label != nil && (c.label.Forming || c.spent != "" && c.label.Key == c.spent)
 }
 
 func (p *Pool) newCandidate(addr backend.Address, named bool) *candidate {
@@ -85,12 +84,14 @@ func (p *Pool) start(ctx context.Context) error {
 		return err
 	}
 	p.adoptAt(config, found)
+	p.stewardStopped = make(chan struct{})
+	go p.steward()
 	if err := p.awaitMembers(ctx); err != nil {
 		return err
 	}
 	p.open.Store(true)
 	for _, c := range blanks {
-		if _, err := p.enrol(ctx, c, Member{}); err != nil {
+		if _, err := p.enrol(ctx, c, Traits{}); err != nil {
 			return err
 		}
 	}
@@ -148,7 +149,7 @@ func (p *Pool) survey(ctx context.Context, candidates []*candidate) *Config {
 		}
 		// A stranger is waited for, since it is an error if it stays silent.
 		if impatient && config != nil && !slices.ContainsFunc(candidates, func(c *candidate) bool {
-			return waiting[c] && c.named && config.memberAt(c.addr) == nil
+			return waiting[c] && c.named && config.memberAt(c.addr) == nil && !config.retiredAt(c.addr)
 		}) {
 			break
 		}
@@ -175,6 +176,11 @@ func (c *Config) memberAt(addr backend.Address) *Member {
 	return c.find(func(m Member) bool { return m.URL == url && m.Role != Retired })
 }
 
+func (c *Config) retiredAt(addr backend.Address) bool {
+	url := addr.String()
+	return c.find(func(m Member) bool { return m.URL == url && m.Role == Retired }) != nil
+}
+
 // classify sorts candidates into members, by where they were found, and blank exports.
 func (p *Pool) classify(config *Config, candidates []*candidate) (found map[ID]backend.Address, blanks []*candidate, err error) {
 	found = map[ID]backend.Address{}
@@ -191,6 +197,8 @@ func (p *Pool) classify(config *Config, candidates []*candidate) (found map[ID]b
 			return nil, nil, c.refuse(errForeign)
 		case config != nil && config.memberAt(c.addr) != nil:
 			// A member that is away or wiped. Its monitor says which.
+		case config != nil && config.retiredAt(c.addr):
+			p.opts.Log.Warn("this partition has left the pool, and is ignored; `nfsq add` takes it in again", "url", c.addr.String())
 		case !c.blank():
 			return nil, nil, c.refuse(c.err)
 		case !p.opts.ReadOnly && !p.opts.Existing:

@@ -33,9 +33,12 @@ type Partition struct {
 	stopped chan struct{}
 	settled chan struct{} // closed when the first attempt to take the partition has ended
 
-	leaseEnd atomic.Int64 // on the pool's clock
-	lastBeat atomic.Int64
-	watching atomic.Bool // waiting for another gateway's lease to lapse
+	leaseEnd  atomic.Int64 // on the pool's clock
+	lastBeat  atomic.Int64
+	watching  atomic.Bool   // waiting for another gateway's lease to lapse
+	claimed   atomic.Uint64 // the number of this gateway's owner file
+	presence  atomic.Pointer[presence]
+	lateLooks int
 
 	labelling sync.Mutex    // one label write at a time
 	labelled  atomic.Uint64 // the version of the config in its label
@@ -136,8 +139,8 @@ func (p *Partition) verify(ctx context.Context, store backend.Store) error {
 		p.labelled.Store(0)
 		return nil
 	}
-	p.labelled.Store(l.Config.Version)
 	p.pool.adopt(l.Config)
+	p.labelled.Store(l.Config.Version)
 	return nil
 }
 
@@ -154,6 +157,7 @@ func (p *Partition) saveLabel(ctx context.Context, c *Config) error {
 	err := p.reserve.spendOn(ctx, func() error { return writeLabel(ctx, p.labelFiles(), c, p.ID, false) })
 	if err == nil {
 		p.labelled.Store(c.Version)
+		p.pool.stir()
 	}
 	return err
 }
@@ -184,6 +188,8 @@ func (p *Partition) renew(start int64) {
 	now, stats := p.pool.now(), p.client.Stats()
 	elapsed := now - p.lastBeat.Swap(now)
 	p.leaseEnd.Store(end)
+	p.markPresent()
+	p.pool.stir()
 	p.mu.Lock()
 	// Little's law: calls in flight are their rate times their latency.
 	p.load = (p.load + float64(stats.Calls-p.calls)*float64(stats.Latency)/float64(elapsed+1)) / 2

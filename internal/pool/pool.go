@@ -16,6 +16,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"nfsquared/internal/backend"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
@@ -69,8 +71,17 @@ type Pool struct {
 	config     atomic.Pointer[Config]
 	partitions atomic.Pointer[[]*Partition] // those not retired, by id
 
-	changing chan struct{} // held while the config is changed; guards issued
+	trusted atomic.Uint64 // the version of a config that was seen on a quorum
+	stirred atomic.Pointer[chan struct{}]
+	hosts   sync.Map // of xref.CatalogID to *Host
+
+	stewardStopped chan struct{}
+	complaints     rate.Sometimes
+	admitting      sync.Mutex // one new member at a time
+
+	changing chan struct{} // held while the config is changed; guards issued and jumped
 	issued   uint64        // the highest version ever written, even without an answer
+	jumped   bool
 
 	mu      sync.Mutex // guards changed and the stores to config and partitions
 	changed chan struct{}
@@ -90,6 +101,8 @@ func newPool(opts Options) *Pool {
 	p.life, p.end = context.WithCancel(context.Background())
 	p.failed, p.fail = context.WithCancelCause(context.Background())
 	p.partitions.Store(new([]*Partition))
+	p.stirred.Store(new(make(chan struct{})))
+	p.complaints.Interval = time.Minute
 	return p
 }
 
@@ -137,6 +150,16 @@ func (p *Pool) Partition(id ID) (*Partition, error) {
 	return nil, errUnknownPartition
 }
 
+func (p *Pool) partitionsOf(ids []ID) []*Partition {
+	parts := make([]*Partition, 0, len(ids))
+	for _, id := range ids {
+		if part, err := p.Partition(id); err == nil {
+			parts = append(parts, part)
+		}
+	}
+	return parts
+}
+
 var errUnknownPartition = fmt.Errorf("an unknown %w", ErrDown)
 
 // NameOf returns a member's name, or its number if it is unknown.
@@ -170,6 +193,7 @@ func (p *Pool) adoptAt(c *Config, found map[ID]backend.Address) {
 		case m.Role == Retired:
 			if err == nil {
 				part.stop()
+				part.presence.Load().end()
 				go part.close() // not here: its own verify may be the caller
 			}
 			continue
@@ -183,6 +207,7 @@ func (p *Pool) adoptAt(c *Config, found map[ID]backend.Address) {
 	p.partitions.Store(&kept)
 	close(p.changed)
 	p.changed = make(chan struct{})
+	p.stir()
 }
 
 func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
@@ -193,6 +218,7 @@ func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
 	})
 	part.reserve.store = part.client
 	part.lastBeat.Store(p.now())
+	part.markPresent()
 	ctx, stop := context.WithCancel(p.life)
 	part.stop = stop
 	go part.monitor(ctx)
@@ -204,66 +230,15 @@ func (p *Partition) close() {
 	p.client.Close()
 }
 
-// Update changes the config. It needs the root catalog's partition; the others follow when they can.
-func (p *Pool) Update(ctx context.Context, change func(*Config) error) error {
-	select {
-	case p.changing <- struct{}{}:
-		defer func() { <-p.changing }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	authority, err := p.Partition(p.Config().Catalogs[RootCatalog])
-	if err == nil {
-		err = authority.Ready(ctx)
-	}
-	if err != nil {
-		return fmt.Errorf("the pool's settings cannot be changed while the root's partition is away: %w", err)
-	}
-	next, err := p.Config().clone()
-	if err != nil {
-		return err
-	}
-	p.issued = max(p.issued, next.Version) + 1
-	next.Version = p.issued
-	if err := change(next); err != nil {
-		return err
-	}
-	if err := authority.saveLabel(ctx, next); err != nil {
-		return fmt.Errorf("store the pool's settings on %s: %w", authority.Name(), err)
-	}
-	p.adopt(next)
-
-	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
-	defer cancel()
-	var others sync.WaitGroup
-	for _, part := range p.Partitions() {
-		if part.Up() {
-			others.Go(func() { _ = part.saveLabel(ctx, next) }) // its monitor tries again
-		}
-	}
-	others.Wait()
-	return nil
-}
-
-// saveAddresses records where members were found.
-func (p *Pool) saveAddresses(ctx context.Context) error {
-	return p.Update(ctx, func(c *Config) error {
-		err := errNoChange
-		for _, part := range p.Partitions() {
-			if m, url := c.Member(part.ID), part.client.Address().String(); part.Leased() && m.URL != url {
-				m.URL, err = url, nil
-			}
-		}
-		return err
-	})
-}
-
 // Close ends the leases. With release set it tells the partitions, so that any gateway can take over at once.
 func (p *Pool) Close(release bool) {
 	p.releasing.Store(release)
 	p.mu.Lock()
 	p.end()
 	p.mu.Unlock()
+	if p.stewardStopped != nil {
+		<-p.stewardStopped
+	}
 	for _, part := range p.Partitions() {
 		part.close()
 	}
