@@ -1,19 +1,23 @@
-// Package fsck checks a pool, repairs it, and rescues what is left of one.
+// Package fsck checks a pool and repairs it.
 //
 // A check can run while clients work. Every change of a name moves its object's
 // ctime, so an object that changed since the pass began is not judged by it.
 // Repair removes nothing that holds data: what has lost its place goes to lost+found.
+// While any part of the pool cannot be read, it mends only stored files.
 package fsck
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"sync"
+	"time"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/jobs"
+	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
@@ -58,7 +62,8 @@ const MaxListed = 10_000
 
 // Options say what a check does.
 type Options struct {
-	Repair bool `json:"repair"`
+	Repair   bool          `json:"repair"`
+	Patience time.Duration `json:"-"` // see NewReader
 }
 
 // One repair can uncover the next: a table, then its entries, then their counts.
@@ -67,10 +72,11 @@ const maxPasses = 8
 // Check checks a pool. The error is of the check itself, not of the pool.
 func Check(ctx context.Context, e *engine.Engine, opts Options, progress jobs.Report) (Report, error) {
 	report := Report{Problems: []Problem{}}
+	bereft := map[xref.Ref]bool{}
 	for n := 1; ; n++ {
 		p := &pass{
-			ctx: ctx, engine: e, repair: opts.Repair && n < maxPasses, progress: progress, began: catalog.Now(), afterRepairs: n > 1,
-			tally: tally{}, dangling: map[xref.Ref]danglingEntry{}, byPath: map[backendFile]bool{},
+			Reader: NewReader(ctx, e, opts.Patience), repair: opts.Repair && n < maxPasses, progress: progress,
+			began: catalog.Now(), started: time.Now(), afterRepairs: n > 1, tally: tally{}, bereft: bereft, dangling: map[xref.Ref]bool{},
 		}
 		err := p.run()
 		// A pass that repaired something is followed by another, which finds again what is left.
@@ -90,36 +96,59 @@ func Check(ctx context.Context, e *engine.Engine, opts Options, progress jobs.Re
 
 // pass is one look at everything.
 type pass struct {
-	ctx          context.Context
-	engine       *engine.Engine
+	*Reader
 	repair       bool
 	progress     jobs.Report
 	began        catalog.Time
+	started      time.Time // the same, on the monotonic clock too
 	afterRepairs bool
 
-	catalogs     []*catalog.Catalog // those that can be read
-	partial      bool               // some metadata cannot, so a name that was not seen may exist
+	catalogs     []xref.CatalogID // those that can be read
 	tally        tally
-	dangling     map[xref.Ref]danglingEntry
-	byPath       map[backendFile]bool // pieces that lie in the data directory under another object's name
+	bereft       map[xref.Ref]bool // directories that have lost entries, over all passes
+	dangling     map[xref.Ref]bool // objects that have an entry and no record, until they get one
 	lostAndFound xref.Ref
 	objects      uint64
 	expected     uint64
 
 	mu                       sync.Mutex // guards the fields below
+	unread                   error      // why something was not seen; a name that seems to be missing may be there
 	problems                 []Problem
 	repaired, left, changing int
 }
 
-func (p *pass) op() *catalog.Op { return &catalog.Op{Ctx: p.ctx} }
-
 func (p *pass) run() error {
-	for _, step := range []func() error{p.checkStored, p.checkObjects, p.checkOrphans, p.checkDangling, p.checkNames, p.checkBooks} {
-		if err := step(); err != nil {
-			return err
+	for _, step := range []func() error{p.checkStored, p.checkRoot, p.checkObjects, p.checkStrays, p.checkNames, p.checkBooks} {
+		if err := step(); err != nil || p.ctx.Err() != nil {
+			return cmp.Or(p.ctx.Err(), err)
 		}
 	}
+	if p.unread != nil && p.left == 0 {
+		p.found(Unavailable, "", fmt.Sprintf("not everything was checked: %v", p.unread), nil)
+	}
 	return p.ctx.Err()
+}
+
+// missed notes that something could not be read.
+func (p *pass) missed(why error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.unread = cmp.Or(p.unread, why)
+}
+
+// orMissed is missed for an error that is of the pool's state. It returns any other.
+func (p *pass) orMissed(err error) error {
+	if Unreadable(err) {
+		p.missed(err)
+		return nil
+	}
+	return err
+}
+
+func (p *pass) partial() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.unread != nil
 }
 
 func (p *pass) tell(note string) {
@@ -134,7 +163,11 @@ var errChanged = errors.New("it changed meanwhile")
 // found records a problem, and repairs it if asked to and if there is a way.
 func (p *pass) found(kind Kind, path, detail string, mend func() error) {
 	problem := Problem{Kind: kind, Path: safetext.Name(path), Detail: safetext.Name(detail)}
-	if p.repair && mend != nil {
+	switch {
+	case !p.repair || mend == nil:
+	case p.partial():
+		problem.Detail += "; it is left alone until the whole pool can be read"
+	default:
 		err := mend()
 		if problem.Repaired = err == nil; err != nil {
 			problem.Detail += safetext.Name(fmt.Sprintf("; the repair failed: %v", err))
@@ -158,9 +191,11 @@ func (p *pass) add(problem Problem) {
 
 // steady reports whether an object is as it was when the pass began, and counts it if not.
 func (p *pass) steady(r *catalog.Record) bool {
-	now, err := p.engine.Catalogs.Record(p.op(), r.Ref)
-	// A ctime in the future comes from a clock that was set back, not from a change.
-	if err == nil && now != nil && now.Ctime == r.Ctime && (r.Ctime < p.began || r.Ctime > catalog.Now()) {
+	now, _ := p.record(r.Ref)
+	// While the clock is behind where it was, a change cannot be told by its time.
+	setBack := time.Since(p.started)-time.Now().Round(0).Sub(p.started.Round(0)) > time.Second
+	// A ctime in the future comes from a clock that was set back before, not from a change.
+	if now != nil && now.Ctime == r.Ctime && !setBack && (r.Ctime < p.began || r.Ctime > catalog.Now()) {
 		return true
 	}
 	p.skip()
@@ -177,64 +212,80 @@ func (p *pass) skip() {
 func (p *pass) checkStored() error {
 	p.tell("reading the catalogs")
 	for _, part := range p.engine.Pool.Partitions() {
-		if trouble := part.Trouble(); trouble != nil {
-			p.found(Unavailable, "", fmt.Sprintf("%s is down, so what lies on it was not checked: %v", part.Name(), trouble), nil)
-		} else if err := part.CheckLabel(p.ctx, p.repair); errors.Is(err, stored.ErrDamaged) {
-			p.add(Problem{Kind: Checksum, Detail: safetext.Name(err.Error()), Repaired: p.repair})
-		} else if err != nil {
-			return err
+		err := p.On([]pool.ID{part.ID}, func(op *catalog.Op) error { return part.CheckLabel(op.Ctx, p.repair) })
+		switch {
+		case errors.Is(err, stored.ErrDamaged):
+			p.noteDamage(catalog.Damage{Err: err, Salvaged: p.repair, Whole: true})
+		case errors.Is(err, pool.ErrDown):
+			p.missed(err)
+			p.found(Unavailable, "", fmt.Sprintf("%s is down, so what lies on it was not checked: %v", part.Name(), cmp.Or(part.Trouble(), err)), nil)
+		case err != nil:
+			return fmt.Errorf("%s: %w", part.Name(), err)
 		}
 	}
+	var damage []catalog.Damage
 	for _, c := range p.engine.Catalogs.All() {
-		if !c.Reachable() {
-			p.partial = true
-			continue
-		}
-		err := c.Verify(p.ctx, p.repair, p.noteDamage)
+		err := p.OnCatalog(c.ID, func(op *catalog.Op, c *catalog.Catalog) error {
+			return c.Verify(op.Ctx, p.repair, func(d catalog.Damage) { damage = append(damage, d) })
+		})
 		switch {
 		case p.ctx.Err() != nil:
 			return p.ctx.Err()
 		case errors.Is(err, stored.ErrDamaged):
-			p.noteDamage(catalog.Damage{Err: err})
+			damage = append(damage, catalog.Damage{Err: err})
+		case errors.Is(err, pool.ErrDown):
+			p.missed(err)
 		case err != nil:
-			p.partial = true
+			p.missed(err)
 			p.found(Unavailable, "", fmt.Sprintf("catalog %d was not checked: %v", c.ID, err), nil)
 		default:
-			p.catalogs, p.expected = append(p.catalogs, c), p.expected+uint64(max(c.Stats().Objects, 0))
+			p.catalogs, p.expected = append(p.catalogs, c.ID), p.expected+uint64(max(c.Stats().Objects, 0))
 		}
+	}
+	for _, d := range damage { // only now, since a directory's path leads through other catalogs
+		p.noteDamage(d)
 	}
 	return nil
 }
 
 func (p *pass) noteDamage(d catalog.Damage) {
-	detail := d.Err.Error()
+	path, detail := "", d.Err.Error()
 	switch {
-	case !d.Salvaged:
-		p.partial = p.partial || !d.Whole
-	case d.Whole:
+	case d.Salvaged && d.Whole:
 		detail += "; written anew from a good copy"
-	default:
+	case d.Salvaged:
 		detail += "; what passes its checksums was kept"
+	case !d.Whole:
+		p.missed(d.Err)
 	}
-	p.add(Problem{Kind: Checksum, Detail: safetext.Name(detail), Repaired: d.Salvaged})
+	if d.Dir != 0 {
+		if dir, _ := p.record(d.Dir); dir != nil {
+			path = p.PathOf(dir)
+		}
+	}
+	p.add(Problem{Kind: Checksum, Path: safetext.Name(path), Detail: safetext.Name(detail), Repaired: d.Salvaged})
 }
 
 func (p *pass) checkBooks() error {
 	p.tell("checking the sums")
-	for _, c := range p.catalogs {
-		wrong, err := c.Audit(p.op(), p.repair)
-		if errors.Is(err, catalog.ErrBusy) {
-			p.skip()
-			err = nil
-		}
-		for _, what := range wrong {
-			p.add(Problem{Kind: Accounting, Detail: safetext.Name(fmt.Sprintf("catalog %d: %s", c.ID, what)), Repaired: p.repair && err == nil})
-		}
-		// What looks unused after a salvage may be the only copy of what was lost.
-		if err == nil && p.repair && p.repaired+p.left == 0 && !p.afterRepairs {
-			err = c.Sweep(p.op())
-		}
-		if err != nil && !errors.Is(err, stored.ErrDamaged) {
+	repair := p.repair && !p.partial()
+	for _, id := range p.catalogs {
+		err := p.OnCatalog(id, func(op *catalog.Op, c *catalog.Catalog) error {
+			wrong, err := c.Audit(op, repair)
+			for _, what := range wrong {
+				p.add(Problem{Kind: Accounting, Detail: safetext.Name(fmt.Sprintf("catalog %d: %s", id, what)), Repaired: repair && err == nil})
+			}
+			if errors.Is(err, catalog.ErrBusy) {
+				p.skip()
+				err = nil
+			}
+			// What looks unused after a salvage may be the only copy of what was lost.
+			if err == nil && repair && p.repaired+p.left == 0 && !p.afterRepairs {
+				err = c.Sweep(op)
+			}
+			return err
+		})
+		if err := p.orMissed(err); err != nil {
 			return err
 		}
 	}

@@ -7,7 +7,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"nfsquared/internal/catalog"
-	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
@@ -33,24 +32,45 @@ func (t tally) of(ref xref.Ref) *uint32 {
 }
 
 func (p *pass) eachRecord(visit func(*catalog.Record) error) error {
-	for _, c := range p.catalogs {
-		if err := c.EachRecord(p.op(), visit, func(error) { p.partial = true }); err != nil {
+	for _, id := range p.catalogs {
+		if err := p.orMissed(p.EachRecord(id, visit)); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// homed reports whether the pool has an object's catalog.
+func (p *pass) homed(ref xref.Ref) bool { return p.engine.Pool.Config().HostOf(ref.Home()) != 0 }
+
 // record returns an object's record, or nil. It reports false if that cannot be known.
 func (p *pass) record(ref xref.Ref) (r *catalog.Record, known bool) {
-	if _, exists := p.engine.Pool.Config().Catalogs[ref.Home()]; !exists {
-		return nil, !p.partial
+	if !p.homed(ref) {
+		return nil, !p.partial() // a partition that is down may have a newer config
 	}
-	if c, err := p.engine.Catalogs.Get(ref.Home()); err != nil || !c.Up() {
-		return nil, false
+	r, err := p.Record(ref)
+	if err != nil {
+		p.missed(err)
 	}
-	r, err := p.engine.Catalogs.Record(p.op(), ref)
 	return r, err == nil
+}
+
+// isRoot does not go by the record's parent, which may be what is wrong.
+func isRoot(ref xref.Ref) bool { return ref == catalog.Root }
+
+func (p *pass) checkRoot() error {
+	const path = "/" + catalog.RootName
+	switch root, known := p.record(catalog.Root); {
+	case !known:
+	case root == nil:
+		root = catalog.NewRecord(catalog.Root, xref.Directory, 0o1777)
+		root.Parent, root.Name = catalog.Root, catalog.RootName
+		return p.checkLostDirectory(root, path)
+	case root.Parent != root.Ref:
+		p.found(Parent, path, fmt.Sprintf("it takes itself for %q in directory %d", root.Name, root.Parent),
+			p.editing(root, func(r *catalog.Record) { r.Parent, r.Name = r.Ref, catalog.RootName }))
+	}
+	return nil
 }
 
 const parallelStats = 16
@@ -67,138 +87,180 @@ func (p *pass) checkObjects() error {
 		case xref.Directory:
 			return p.checkDirectory(r)
 		case xref.File:
-			p.notePaths(r)
-			stats.Go(func() error { return p.checkPieces(r) })
+			stats.Go(func() error { p.checkPieces(r); return nil })
 		}
-		return p.ctx.Err()
+		return nil
 	})
 	return errors.Join(err, stats.Wait())
 }
 
-// eachEntry visits a directory's entries, in order.
-func eachEntry(op *catalog.Op, catalogs *catalog.Set, dir xref.Ref, visit func(stored.Entry)) error {
-	c, err := catalogs.Get(dir.Home())
-	for after := stored.Cookie(0); err == nil; {
-		var page catalog.Listing
-		page, err = c.List(op, dir, after, table.ShardSize)
-		for _, e := range page.Entries {
-			after = e.Cookie
-			visit(e)
+// counts are what a directory's record repeats of its entries.
+type counts struct {
+	entries uint64
+	nlink   uint32
+	next    stored.Cookie
+}
+
+func (p *pass) count(dir xref.Ref, visit func(stored.Entry) error) (c counts, err error) {
+	c.nlink, c.next = 2, stored.FirstCookie
+	listErr := p.EachEntry(dir, func(e stored.Entry) {
+		if c.entries, c.next = c.entries+1, e.Cookie+1; e.Kind == xref.Directory {
+			c.nlink++
 		}
-		if page.EOF {
-			break
+		if err == nil && visit != nil {
+			err = visit(e)
 		}
-	}
-	return err
+	})
+	return c, errors.Join(err, listErr)
 }
 
 func (p *pass) checkDirectory(dir *catalog.Record) error {
-	entries, nlink, next := uint64(0), uint32(2), dir.NextCookie
-	err := eachEntry(p.op(), p.engine.Catalogs, dir.Ref, func(e stored.Entry) {
-		if entries, next = entries+1, max(next, e.Cookie+1); e.Kind == xref.Directory {
-			nlink++
-		}
-		*p.tally.of(e.Ref)++
-		p.checkEntry(dir, e)
-	})
-	if errors.Is(err, stored.ErrDamaged) || errors.Is(err, pool.ErrDown) {
-		p.partial = true
-		p.found(Unavailable, p.pathOf(dir), fmt.Sprintf("it cannot be listed: %v", err), nil)
+	have, err := p.count(dir.Ref, func(e stored.Entry) error { return p.checkEntry(dir, e) })
+	if Unreadable(err) {
+		p.missed(err)
+		p.found(Unavailable, p.PathOf(dir), fmt.Sprintf("it cannot be listed: %v", err), nil)
 		return nil
-	}
-	if err == nil && (entries != dir.Entries || nlink != dir.Nlink || next != dir.NextCookie) && p.steady(dir) {
-		p.found(LinkCount, p.pathOf(dir),
-			fmt.Sprintf("it counts %d entries and %d links, and has %d and %d", dir.Entries, dir.Nlink, entries, nlink),
-			p.editing(dir, func(r *catalog.Record) { r.Entries, r.Nlink, r.NextCookie = entries, nlink, next }))
-	}
-	return err
-}
-
-// holds reports whether a directory has this very entry now.
-func (p *pass) holds(dir xref.Ref, name string, ref xref.Ref) (yes, known bool) {
-	if parent, known := p.record(dir); parent == nil {
-		return false, known
-	}
-	err := p.engine.Catalogs.View(p.op(), dir, func(tx *catalog.Txn) error {
-		e, err := tx.Entry(dir, name)
-		yes = e.Ref == ref
+	} else if err != nil {
 		return err
-	})
-	return yes, err == nil
-}
-
-type danglingEntry struct {
-	dir *catalog.Record
-	stored.Entry
-}
-
-func (p *pass) checkEntry(dir *catalog.Record, e stored.Entry) {
-	r, known := p.record(e.Ref)
-	if !known || r != nil && r.Kind == e.Kind && (r.Kind != xref.Directory || r.Parent == dir.Ref && r.Name == e.Name && r.Ref != dir.Ref) {
-		return
 	}
-	if still, _ := p.holds(dir.Ref, e.Name, e.Ref); !still {
-		return
+	if (have.entries != dir.Entries || have.nlink != dir.Nlink) && p.steady(dir) {
+		p.bereft[dir.Ref] = p.bereft[dir.Ref] || have.entries < dir.Entries
+		p.found(LinkCount, p.PathOf(dir),
+			fmt.Sprintf("it counts %d entries and %d links, and has %d and %d", dir.Entries, dir.Nlink, have.entries, have.nlink),
+			p.editing(dir, func(r *catalog.Record) { r.Entries, r.Nlink = have.entries, have.nlink }))
 	}
-	path := p.pathOf(dir) + "/" + e.Name
-	switch {
-	case r == nil && len(p.dangling) < MaxListed:
-		p.dangling[e.Ref] = danglingEntry{dir, e}
-	case r == nil:
-		p.found(Reference, path, fmt.Sprintf("its record, %d, is missing", e.Ref), nil) // for the next pass
-	case !p.steady(r):
-	case r.Kind != e.Kind:
-		p.found(Reference, path, fmt.Sprintf("the entry is of a %s, but object %d is a %s", e.Kind, r.Ref, r.Kind), p.dropping(dir.Ref, e))
-	default:
-		if elsewhere, known := p.holds(r.Parent, r.Name, r.Ref); elsewhere && r.Ref != dir.Ref || r.Parent == r.Ref {
-			p.found(Parent, path, "it is a second name of the directory "+p.pathOf(r), p.dropping(dir.Ref, e))
-		} else if known {
-			p.found(Parent, path, fmt.Sprintf("it takes itself for %q in directory %d", r.Name, r.Parent),
-				p.editing(r, func(r *catalog.Record) { r.Parent, r.Name = dir.Ref, e.Name }))
-		}
-	}
-}
-
-// checkDangling deals with the entries whose record is gone, once their backend files have been looked for.
-func (p *pass) checkDangling() error {
-	for ref, e := range p.dangling {
-		path, detail := p.pathOf(e.dir)+"/"+e.Name, fmt.Sprintf("its record, %d, is missing", ref)
-		switch _, homed := p.engine.Pool.Config().Catalogs[ref.Home()]; {
-		case e.Kind == xref.Directory && homed:
-			p.found(Reference, path, detail, func() error { return p.restore(e, catalog.NewRecord(ref, xref.Directory, 0o700)) })
-		case p.allUp():
-			p.found(Reference, path, detail+", and nothing is left of its content", p.dropping(e.dir.Ref, e.Entry))
-		default:
-			p.found(Reference, path, detail, nil)
+	// This one cannot wait for a quiet moment: every new entry would replace an old one.
+	if have.next > dir.NextCookie {
+		if now, _ := p.record(dir.Ref); now != nil && have.next > now.NextCookie {
+			p.found(LinkCount, p.PathOf(dir), "it would give a new entry the place of one that it has", func() error {
+				return p.edit(dir.Ref, func(r *catalog.Record) { r.NextCookie = max(r.NextCookie, have.next) })
+			})
 		}
 	}
 	return nil
 }
 
+// holds reports whether a directory has this very entry now.
+func (p *pass) holds(dir xref.Ref, name string, ref xref.Ref) (yes, known bool) {
+	if !p.homed(dir) {
+		return false, !p.partial()
+	}
+	err := p.ask(dir.Home(), func(op *catalog.Op, c *catalog.Catalog) error {
+		return c.View(op, func(tx *catalog.Txn) error {
+			e, err := tx.Entry(dir, name)
+			yes = e.Ref == ref
+			return err
+		})
+	})
+	if err != nil {
+		p.missed(err)
+	}
+	return yes, err == nil
+}
+
+// isHeld reports whether an object is where its record says.
+func (p *pass) isHeld(r *catalog.Record) (yes, known bool) {
+	if parent, known := p.record(r.Parent); parent == nil || r.Parent == r.Ref {
+		return false, known
+	}
+	return p.holds(r.Parent, r.Name, r.Ref)
+}
+
+func (p *pass) checkEntry(dir *catalog.Record, e stored.Entry) error {
+	*p.tally.of(e.Ref)++
+	r, known := p.record(e.Ref)
+	neverRight := e.Ref == dir.Ref || isRoot(e.Ref)
+	if !known || !neverRight && r != nil && r.Kind == e.Kind && (r.Kind != xref.Directory || r.Parent == dir.Ref && r.Name == e.Name) {
+		return nil
+	}
+	if still, _ := p.holds(dir.Ref, e.Name, e.Ref); !still {
+		return nil
+	}
+	path := p.PathOf(dir) + "/" + e.Name
+	switch {
+	case neverRight:
+		p.found(Parent, path, fmt.Sprintf("it is a second name of directory %d, in which it lies", e.Ref), p.dropping(dir.Ref, e))
+	case r == nil:
+		return p.checkDangling(dir.Ref, e, path)
+	case !p.steady(r):
+	case r.Kind != e.Kind:
+		p.found(Reference, path, fmt.Sprintf("the entry is of a %s, but object %d is a %s", e.Kind, r.Ref, r.Kind), p.dropping(dir.Ref, e))
+	default:
+		if elsewhere, known := p.isHeld(r); elsewhere {
+			p.found(Parent, path, "it is a second name of the directory "+p.PathOf(r), p.dropping(dir.Ref, e))
+		} else if known {
+			p.found(Parent, path, fmt.Sprintf("it takes itself for %q in directory %d", r.Name, r.Parent),
+				p.editing(r, func(r *catalog.Record) { r.Parent, r.Name = dir.Ref, e.Name }))
+		}
+	}
+	return nil
+}
+
+// checkDangling deals with an entry whose record is gone. It keeps the name if anything is left to name.
+func (p *pass) checkDangling(dir xref.Ref, e stored.Entry, path string) error {
+	detail := fmt.Sprintf("its record, %d, is missing", e.Ref)
+	if e.Kind == xref.Directory && p.homed(e.Ref) {
+		r := catalog.NewRecord(e.Ref, xref.Directory, 0o700)
+		r.Parent, r.Name = dir, e.Name
+		return p.checkLostDirectory(r, path)
+	}
+	var stray *Stray
+	if e.Kind == xref.File {
+		var err error
+		if stray, err = p.Remains(e.Ref); p.orMissed(err) != nil {
+			return err
+		}
+	}
+	switch {
+	case stray != nil:
+		p.dangling[e.Ref] = true
+		p.found(Reference, path, fmt.Sprintf("%s; its %d bytes are in %s", detail, stray.Attr.Size, p.Where(e.Ref, stray.Piece)),
+			func() error { return p.restoreFile(*stray, dir, e) })
+	case p.partial():
+		p.found(Reference, path, detail, p.dropping(dir, e))
+	default:
+		p.found(Reference, path, detail+", and nothing is left of its content", p.dropping(dir, e))
+	}
+	return nil
+}
+
+// checkLostDirectory goes on with a made-up record, since the directory's file may be whole.
+func (p *pass) checkLostDirectory(dir *catalog.Record, path string) error {
+	if p.dangling[dir.Ref] {
+		return nil
+	}
+	p.dangling[dir.Ref], p.bereft[dir.Ref] = true, true
+	have, err := p.count(dir.Ref, nil)
+	if p.orMissed(err) != nil {
+		return err
+	}
+	dir.Entries, dir.Nlink, dir.NextCookie = have.entries, have.nlink, have.next
+	p.found(Reference, path, fmt.Sprintf("its record, %d, is missing", dir.Ref), func() error { return p.restore(dir) })
+	_, err = p.count(dir.Ref, func(e stored.Entry) error { return p.checkEntry(dir, e) })
+	return p.orMissed(err)
+}
+
 // checkNames compares each object with the entries that were tallied.
 func (p *pass) checkNames() error {
-	if p.tell("counting names"); p.partial || p.repaired > 0 {
+	if p.tell("counting names"); p.partial() || p.repaired > 0 {
 		return nil // the tally is not to be trusted
-	}
-	if root, known := p.record(catalog.Root); known && root == nil {
-		p.found(Reference, "/"+catalog.RootName, "the root's record is missing", p.restoreRoot)
-		return nil
 	}
 	return p.eachRecord(func(r *catalog.Record) error {
 		names := *p.tally.of(r.Ref) &^ rooted
 		switch {
-		case r.Parent == r.Ref:
+		case isRoot(r.Ref):
 		case names == 0:
-			if p.steady(r) {
-				p.found(Unreachable, p.pathOf(r), fmt.Sprintf("no directory holds %s %d", r.Kind, r.Ref), func() error { return p.shelter(r) })
+			// An object gets its ctime a moment before its name, and the pass may have begun between.
+			if held, known := p.isHeld(r); p.steady(r) && known && !held {
+				p.found(Unreachable, p.PathOf(r), fmt.Sprintf("no directory holds %s %d", r.Kind, r.Ref), func() error { return p.reattach(r) })
 			}
 		case r.Kind == xref.Directory:
 			p.checkRooted(r)
 		case names != r.Nlink && p.steady(r):
-			p.found(LinkCount, p.pathOf(r), fmt.Sprintf("it counts %d names and has %d", r.Nlink, names),
+			p.found(LinkCount, p.PathOf(r), fmt.Sprintf("it counts %d names and has %d", r.Nlink, names),
 				p.editing(r, func(r *catalog.Record) { r.Nlink = names }))
 		}
-		return p.ctx.Err()
+		return nil
 	})
 }
 
@@ -207,7 +269,7 @@ func (p *pass) checkRooted(dir *catalog.Record) {
 	var chain []*catalog.Record
 	onChain := map[xref.Ref]bool{}
 	r := dir
-	for ; r != nil && r.Parent != r.Ref && *p.tally.of(r.Ref)&rooted == 0 && !onChain[r.Ref]; r, _ = p.record(r.Parent) {
+	for ; r != nil && !isRoot(r.Ref) && r.Parent != r.Ref && *p.tally.of(r.Ref)&rooted == 0 && !onChain[r.Ref]; r, _ = p.record(r.Parent) {
 		chain, onChain[r.Ref] = append(chain, r), true
 	}
 	looped := r != nil && onChain[r.Ref]
@@ -216,7 +278,7 @@ func (p *pass) checkRooted(dir *catalog.Record) {
 		looped = looped && p.steady(link)
 	}
 	if looped {
-		p.found(Unreachable, r.Name, fmt.Sprintf("directory %d lies within itself", r.Ref), func() error {
+		p.found(Unreachable, "", fmt.Sprintf("directory %d, %q, lies within itself", r.Ref, r.Name), func() error {
 			if err := p.dropping(r.Parent, stored.Entry{Name: r.Name, Ref: r.Ref})(); err != nil {
 				return err
 			}
@@ -224,5 +286,3 @@ func (p *pass) checkRooted(dir *catalog.Record) {
 		})
 	}
 }
-
-func (p *pass) pathOf(r *catalog.Record) string { return p.engine.PathOf(p.ctx, r) }

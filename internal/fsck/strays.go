@@ -32,15 +32,12 @@ type Stray struct {
 	Attr  nfs3.Attr
 }
 
-// lostSerials is more backend files than one object gets between two checkpoints.
-const lostSerials = 1 << 24
-
 // Record makes up the lost record. Only root may read the file, since its owner is not known.
 func (s Stray) Record() *catalog.Record {
 	r := catalog.NewRecord(s.Of, xref.File, 0o600)
 	s.Piece.Made, s.Piece.Bytes = true, s.Attr.Used
 	r.Size, r.Used, r.Mtime, r.Layout = s.Attr.Size, s.Attr.Used, catalog.Time(s.Attr.Mtime.Time().UnixNano()), []catalog.Piece{s.Piece}
-	r.NextSerial = s.Piece.Serial + lostSerials
+	r.NextSerial = s.Piece.Serial + catalog.LostSerials
 	return r
 }
 
@@ -120,7 +117,7 @@ func (rd *Reader) Remains(of xref.Ref) (newest *Stray, err error) {
 		suspects, prefix := map[string]Stray{}, of.String()+"."
 		for i, _ := slices.BinarySearch(names, prefix); i < len(names) && strings.HasPrefix(names[i], prefix); i++ {
 			f := backendFile{part.ID, dir.path + "/" + names[i]}
-			if s, ours := strayAt(f); ours {
+			if s, ours := strayAt(f); ours && !rd.isBorrowed(f) {
 				suspects[f.path] = s
 			}
 		}
