@@ -3,6 +3,7 @@ package content
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"time"
 
@@ -106,18 +107,39 @@ func (f backendFile) attributes(attr nfs3.Optional[nfs3.Attr], err error) (nfs3.
 func (f backendFile) commit() (nfs3.Attr, error) { return f.attributes(f.store.Commit(f.ctx, f.path)) }
 
 func (f backendFile) fill(data []byte) (nfs3.Attr, error) {
-	if err := f.store.Create(f.ctx, f.path); err != nil {
-		return nfs3.Attr{}, err
-	}
-	written, err := f.store.Write(f.ctx, f.path, 0, data, nfs3.DataSync)
+	written, err := f.createAndWrite(0, data, nfs3.DataSync)
 	return f.attributes(written.Attr, err)
 }
 
-func (f backendFile) resize(size uint64) (nfs3.Attr, error) {
-	if err := f.store.Truncate(f.ctx, f.path, size); err != nil {
-		return nfs3.Attr{}, err
+// maxUndone bounds how often a server's restarts may undo one create or truncate.
+const maxUndone = 8
+
+var errUndone = fmt.Errorf("its server keeps forgetting changes: %w", backend.ErrUnavailable)
+
+// createAndWrite starts over if the server loses power, and the new file with it, between the two.
+func (f backendFile) createAndWrite(off uint64, data []byte, how nfs3.Stability) (backend.Written, error) {
+	for range maxUndone {
+		if err := f.store.Create(f.ctx, f.path); err != nil {
+			return backend.Written{}, err
+		}
+		if written, err := f.store.Write(f.ctx, f.path, off, data, how); !errors.Is(err, fs.ErrNotExist) {
+			return written, err
+		}
 	}
-	return f.commit()
+	return backend.Written{}, errUndone
+}
+
+// resize goes by the size after the COMMIT, since a server that loses power before it forgets the truncate.
+func (f backendFile) resize(size uint64) (nfs3.Attr, error) {
+	for range maxUndone {
+		if err := f.store.Truncate(f.ctx, f.path, size); err != nil {
+			return nfs3.Attr{}, err
+		}
+		if attr, err := f.commit(); err != nil || attr.Size == size {
+			return attr, err
+		}
+	}
+	return nfs3.Attr{}, errUndone
 }
 
 // fit is resize, except that a server need not hold a hole at the end that it finds too long.

@@ -94,9 +94,7 @@ func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Reco
 	path := piece.File(r.Ref)
 	written, err := part.Client().Write(op.Ctx, path, off, data, how)
 	if errors.Is(err, fs.ErrNotExist) && !piece.Made { // its server lost power before anything was committed
-		if err = part.Client().Create(op.Ctx, path); err == nil {
-			written, err = part.Client().Write(op.Ctx, path, off, data, how)
-		}
+		written, err = backendFile{op.Ctx, part.Client(), path}.createAndWrite(off, data, how)
 	}
 	if err != nil {
 		return w, s.explain(err, r, piece)
