@@ -143,8 +143,9 @@ func (c *claim) take(ctx context.Context, spare *reserve, waiting func()) error 
 		return err
 	}
 	// A former owner that beat just before the create has a lease. It will not get another.
+	// Our own file changes too, when its server loses power and the last beats with it.
 	after, err := readOwners(ctx, c.store)
-	if err == nil && !maps.Equal(before.content, after.content) {
+	if err == nil && !maps.Equal(before.content, after.content) && after.current().Gateway != c.self.Gateway {
 		waiting()
 		err = sleep(ctx, lapseBeats*c.interval)
 	}

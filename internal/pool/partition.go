@@ -136,7 +136,13 @@ func (p *Partition) verify(ctx context.Context, store backend.Store) error {
 		p.labelled.Store(0)
 		return nil
 	}
-	p.labelled.Store(l.Config.Version)
+	version := l.Config.Version
+	if err := stored.CheckTwins(ctx, directory{store: store, path: Dir}, labelName); errors.Is(err, stored.ErrDamaged) {
+		version = 0 // a power cut tore one copy; the next beat writes both
+	} else if err != nil {
+		return err
+	}
+	p.labelled.Store(version)
 	p.pool.adopt(l.Config)
 	return nil
 }
