@@ -9,6 +9,7 @@ package catalog
 import (
 	"context"
 	"errors"
+	"io/fs"
 	"log/slog"
 	"slices"
 	"sync"
@@ -93,6 +94,7 @@ type Catalog struct {
 	driving    map[txnID]bool
 	lastIntent uint64
 	lastTxn    uint64
+	recovering chan struct{} // closed and nil once the intents found at opening are resolved, or cannot be yet
 
 	txn       Txn
 	scratch   stored.Fields
@@ -167,6 +169,9 @@ const retryDelay = 500 * time.Millisecond
 func (c *Catalog) persist(to phase, step func(salvage bool) error) bool {
 	for salvage := false; c.host.Await(c.life) == nil; {
 		err := step(salvage)
+		if errors.Is(err, fs.ErrNotExist) { // the server restarted, and lost a file that was just made
+			err = step(salvage)
+		}
 		if err == nil {
 			c.advance(to, nil)
 			return true
@@ -255,6 +260,9 @@ func (c *Catalog) replay(salvage bool) error {
 	c.head, c.epoch = h, highest+1
 	c.tree = table.Open(c.life, c.ID, c.host, c.set.index, h.meta, c.log)
 	c.requests.inherit()
+	if len(c.intents) > 0 {
+		c.recovering = make(chan struct{})
+	}
 	return nil
 }
 
