@@ -45,8 +45,8 @@ var settings = []struct{ key, takes string }{
 	{"site", `a name in quotes, like "east"`},
 }
 
-// Load reads a configuration file. A relative data directory is taken to be
-// relative to the file. Errors name the file and the line.
+// Load reads a configuration file. A relative data directory or policy script
+// is taken to be relative to the file. Errors name the file and the line.
 func Load(path string) (Serve, error) {
 	serve, err := load(path)
 	if err != nil {
@@ -54,6 +54,9 @@ func Load(path string) (Serve, error) {
 	}
 	if serve.Data != "" && !filepath.IsAbs(serve.Data) {
 		serve.Data = filepath.Join(filepath.Dir(path), serve.Data)
+	}
+	if strings.HasSuffix(serve.Policy, ".star") && !filepath.IsAbs(serve.Policy) {
+		serve.Policy = filepath.Join(filepath.Dir(path), serve.Policy)
 	}
 	return serve, nil
 }

@@ -45,6 +45,13 @@ site = "east"
 	}
 }
 
+func TestLoadFindsScriptBesideFile(t *testing.T) {
+	path := save(t, `policy = "video.star"`)
+	if got, err := Load(path); err != nil || got.Policy != filepath.Join(filepath.Dir(path), "video.star") {
+		t.Errorf("got %+v, %v; want the script beside %s", got, err, path)
+	}
+}
+
 func TestLoadLeavesTheRestZero(t *testing.T) {
 	for text, want := range map[string]Serve{
 		"":                  {},
