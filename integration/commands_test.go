@@ -49,6 +49,9 @@ func TestNewcomer(t *testing.T) {
 			t.Errorf("%s of a missing path gives %+v, want a failure that names it", command, result)
 		}
 	}
+	if result := gateway.Command("ls", "tree").Try(t); !strings.HasPrefix(result.Stderr, `nfsq: "tree" is not a pool path`) {
+		t.Errorf("ls of a path without the export gives %+v", result)
+	}
 }
 
 // checkTree fetches a tree and compares it with the one it was copied from.

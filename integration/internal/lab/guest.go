@@ -64,6 +64,11 @@ func StartGuest(t *testing.T, programs ...string) *Guest {
 		"LAB_IP=" + g.IP, "LAB_CONTROL=" + strings.Replace(listener.Addr().String(), ":", "/", 1),
 	}})
 	g.machine.noisy = true
+	t.Cleanup(func() {
+		if t.Failed() && strings.Contains(g.machine.Stdout(), "ptrace set fp regs failed") {
+			t.Log("User-Mode Linux cannot restore this processor's registers; run the TestKernel tests on one without AMX")
+		}
+	})
 	g.machine.start(func() bool { return len(connected) > 0 })
 	g.control = <-connected
 	t.Cleanup(func() { g.control.Close() })
