@@ -31,6 +31,7 @@ func show[T any](o *output, result T, describe func(T)) error {
 	}
 	encoder := json.NewEncoder(o.out)
 	encoder.SetIndent("", "  ")
+	encoder.SetEscapeHTML(false) // URLs keep their &
 	return encoder.Encode(result)
 }
 
