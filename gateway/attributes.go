@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"syscall"
 	"time"
 
 	"nfsquared/internal/catalog"
@@ -29,7 +30,7 @@ func (q *request) attr(r *catalog.Record) nfs3.Optional[nfs3.Attr] {
 	}
 	a := nfs3.Attr{
 		Type: nfs3.FileType(r.Kind), // the kinds are numbered as RFC 1813 numbers the types
-		Mode: r.Mode, Nlink: r.Nlink, UID: r.UID, GID: r.GID, Size: r.Size, Used: r.Used,
+		Mode: r.Mode, Nlink: r.Nlink, UID: q.rule.UnmapUID(r.UID), GID: q.rule.UnmapGID(r.GID), Size: r.Size, Used: r.Used,
 		Rdev: nfs3.Device{Major: uint32(r.Device >> 32), Minor: uint32(r.Device)},
 		FSID: q.export.fsid, FileID: uint64(r.Ref),
 		Atime: wireTime(r.Atime), Mtime: wireTime(r.Mtime), Ctime: wireTime(r.Ctime),
@@ -48,10 +49,13 @@ func (q *request) wcc(e catalog.Effect) nfs3.Wcc {
 	return wcc
 }
 
-// attrsOf translates a change of attributes. It reports false for a time that is not one.
-func attrsOf(s nfs3.SetAttr) (a namespace.Attrs, ok bool) {
-	a = namespace.Attrs{
-		Mode: s.Mode.Value, UID: s.UID.Value, GID: s.GID.Value, Size: s.Size.Value,
+// attrsOf translates a change of attributes.
+func (q *request) attrsOf(s nfs3.SetAttr) (namespace.Attrs, error) {
+	if max(s.Atime.Time.Nsec, s.Mtime.Time.Nsec) >= uint32(time.Second) {
+		return namespace.Attrs{}, syscall.EINVAL
+	}
+	a := namespace.Attrs{
+		Mode: s.Mode.Value, UID: q.rule.MapUID(s.UID.Value), GID: q.rule.MapGID(s.GID.Value), Size: s.Size.Value,
 		Atime: storedTime(s.Atime.Time), Mtime: storedTime(s.Mtime.Time),
 	}
 	set := func(field namespace.Field, wanted bool) {
@@ -61,12 +65,12 @@ func attrsOf(s nfs3.SetAttr) (a namespace.Attrs, ok bool) {
 	}
 	const noID = 1<<32 - 1 // chown's -1, which some clients send as it is
 	set(namespace.Mode, s.Mode.Set)
-	set(namespace.UID, s.UID.Set && a.UID != noID)
-	set(namespace.GID, s.GID.Set && a.GID != noID)
+	set(namespace.UID, s.UID.Set && s.UID.Value != noID)
+	set(namespace.GID, s.GID.Set && s.GID.Value != noID)
 	set(namespace.Size, s.Size.Set)
 	set(namespace.Atime, s.Atime.How == nfs3.SetToClientTime)
 	set(namespace.Mtime, s.Mtime.How == nfs3.SetToClientTime)
 	set(namespace.AtimeNow, s.Atime.How == nfs3.SetToServerTime)
 	set(namespace.MtimeNow, s.Mtime.How == nfs3.SetToServerTime)
-	return a, s.Atime.Time.Nsec < uint32(time.Second) && s.Mtime.Time.Nsec < uint32(time.Second)
+	return a, nil
 }

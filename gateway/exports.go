@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"fmt"
 	"hash/fnv"
 	"log/slog"
 	"net/netip"
@@ -57,8 +58,17 @@ func (x *exports) byName(name string) *export {
 	return x.find(func(e *export) bool { return e.name == name })
 }
 
-func (x *exports) admit(e *export, peer netip.AddrPort) (*access.Rule, error) {
+func (e *export) ruleFor(peer netip.AddrPort) (*access.Rule, error) {
 	rule, err := e.rules.Admit(peer)
+	if err == nil && !rule.Security.Allows(access.Plain) {
+		return nil, fmt.Errorf("%s came without TLS, and the rule '%s' wants it: to let it in, add none to xprtsec", peer.Addr(), rule)
+	}
+	return rule, err
+}
+
+// admit is ruleFor, and logs refusals.
+func (x *exports) admit(e *export, peer netip.AddrPort) (*access.Rule, error) {
+	rule, err := e.ruleFor(peer)
 	if err != nil {
 		x.refusals.Do(func() { x.log.Warn("refused a client", "export", "/"+e.name, "err", err) })
 	}

@@ -92,7 +92,7 @@ func (q *request) dump() {
 		if e == nil {
 			return true
 		}
-		_, err := e.rules.Admit(q.call.Peer)
+		_, err := e.ruleFor(q.call.Peer)
 		return err != nil
 	})}
 	res.Encode(q.reply())
@@ -111,13 +111,18 @@ func (q *request) listExports() {
 }
 
 // mounts is who has mounted what since the gateway started. It is advice only
-// (RFC 1813, 5.2.2), so past maxMounts new ones go unlisted.
+// (RFC 1813, 5.2.2), so past maxMountBytes new ones go unlisted.
 type mounts struct {
-	mu  sync.Mutex // guards set
-	set map[nfs3.Mount]bool
+	mu    sync.Mutex // guards the fields below
+	set   map[nfs3.Mount]bool
+	bytes int
 }
 
-const maxMounts = 4096
+// maxMountBytes bounds the list as DUMP sends it.
+const maxMountBytes = 256 << 10
+
+// listedSize allows for three words and the padding of two strings.
+func listedSize(mount nfs3.Mount) int { return len(mount.Host) + len(mount.Path) + 20 }
 
 func (m *mounts) add(mount nfs3.Mount) {
 	m.mu.Lock()
@@ -125,8 +130,9 @@ func (m *mounts) add(mount nfs3.Mount) {
 	if m.set == nil {
 		m.set = map[nfs3.Mount]bool{}
 	}
-	if len(m.set) < maxMounts {
+	if !m.set[mount] && m.bytes+listedSize(mount) <= maxMountBytes {
 		m.set[mount] = true
+		m.bytes += listedSize(mount)
 	}
 }
 
@@ -134,7 +140,12 @@ func (m *mounts) add(mount nfs3.Mount) {
 func (m *mounts) remove(host, at string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	maps.DeleteFunc(m.set, func(mount nfs3.Mount, _ bool) bool { return mount.Host == host && (at == "" || mount.Path == at) })
+	for mount := range m.set {
+		if mount.Host == host && (at == "" || mount.Path == at) {
+			delete(m.set, mount)
+			m.bytes -= listedSize(mount)
+		}
+	}
 }
 
 func (m *mounts) list() []nfs3.Mount {

@@ -6,25 +6,12 @@ import (
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/content"
 	"nfsquared/internal/nfs3"
-	"nfsquared/internal/oncrpc"
 )
 
 // This file has the procedures that move a file's bytes.
 
 // maxTransfer is the most that one READ, WRITE or listing carries.
 const maxTransfer = 1 << 20
-
-// replySize tells the RPC server how much memory a reply may take.
-func replySize(call *oncrpc.Call) int {
-	args := call.Args.Rest()
-	switch p := call.Procedure; {
-	case call.Program != nfs3.Program || len(args) < 4:
-	case p == nfs3.ProcRead || p == nfs3.ProcReaddir || p == nfs3.ProcReaddirplus:
-		// The limit is the last word of each one's arguments.
-		return int(min(binary.BigEndian.Uint32(args[len(args)-4:]), maxTransfer))
-	}
-	return 0
-}
 
 func (q *request) read() {
 	var args nfs3.ReadArgs

@@ -2,7 +2,6 @@ package gateway
 
 import (
 	"encoding/binary"
-	"syscall"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/namespace"
@@ -34,14 +33,12 @@ func (q *request) lookup() {
 
 // make answers the four procedures that make an object.
 func (q *request) make(where nfs3.DirOp, attrs nfs3.SetAttr, spec namespace.Spec) {
-	var (
-		made  namespace.Created
-		valid bool
-	)
+	var made namespace.Created
 	in, err := q.openToChange(where.Dir)
-	if spec.Attrs, valid = attrsOf(attrs); err == nil && !valid {
-		err = syscall.EINVAL
-	} else if err == nil {
+	if err == nil {
+		spec.Attrs, err = q.attrsOf(attrs)
+	}
+	if err == nil {
 		made, err = q.server.fs.Create(&q.Request, in, where.Name, spec)
 	}
 	res := nfs3.CreateRes{Status: q.status(err), DirWcc: q.wccIfDone(made.Dir, err)}

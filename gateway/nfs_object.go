@@ -1,8 +1,6 @@
 package gateway
 
 import (
-	"syscall"
-
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
@@ -46,15 +44,18 @@ func (q *request) setattr() {
 	if args.Decode(q.args()); !q.decoded() {
 		return
 	}
-	attrs, valid := attrsOf(args.Attr)
+	var (
+		attrs  namespace.Attrs
+		effect catalog.Effect
+	)
+	ref, err := q.openToChange(args.Handle)
+	if err == nil {
+		attrs, err = q.attrsOf(args.Attr)
+	}
 	if args.Guard.Set {
 		attrs.Set, attrs.Ctime = attrs.Set|namespace.Guard, storedTime(args.Guard.Value)
 	}
-	var effect catalog.Effect
-	ref, err := q.openToChange(args.Handle)
-	if err == nil && !valid {
-		err = syscall.EINVAL
-	} else if err == nil {
+	if err == nil {
 		effect, err = q.server.fs.SetAttr(&q.Request, ref, attrs)
 	}
 	res := nfs3.WccRes{Status: q.status(err), Wcc: q.wccIfDone(effect, err)}

@@ -12,11 +12,16 @@ import (
 // A request waits up to maxWait for a partition, and is then told to try again
 // later. While a partition is not answering, only a few may wait that long:
 // the rest would use up their connections' places and memory, and hold up
-// requests for the partitions that are well.
+// requests for the partitions that are well. Once that many have come, further
+// requests for the silent partition are turned away at once.
 const (
 	maxWait = 20 * time.Second
 
-	shortWait    = 500 * time.Millisecond
+	shortWait = 500 * time.Millisecond
+	// When an outage is older than maxWait the pool itself turns requests away,
+	// so one that is slow is more likely waiting for a busy partition.
+	busyWait = 5 * time.Second
+
 	longWaiters  = 64
 	longWaitSize = 16 << 20
 
@@ -30,6 +35,9 @@ type patience struct {
 	mu      sync.Mutex // guards the fields below, and every waiter's
 	waiters []*waiter
 	tick    int
+	down    []pool.ID // shared with requests, so replaced and never edited
+	downAt  int       // the tick at which down last changed
+	crowded bool      // too many have waited since then
 }
 
 // waiter is a reusable context for one request at a time.
@@ -41,7 +49,8 @@ type waiter struct {
 	size   int
 }
 
-func (p *patience) enter(parent context.Context, w *waiter, size int) context.Context {
+// enter returns a request's context, and the partitions that it must not wait for.
+func (p *patience) enter(parent context.Context, w *waiter, size int) (context.Context, []pool.ID) {
 	if w.ctx == nil || w.ctx.Err() != nil {
 		// Not a child: that would keep every pooled waiter alive. watch passes the end on.
 		w.ctx, w.cancel = context.WithCancel(context.WithoutCancel(parent))
@@ -50,7 +59,10 @@ func (p *patience) enter(parent context.Context, w *waiter, size int) context.Co
 	defer p.mu.Unlock()
 	w.slot, w.since, w.size = len(p.waiters), p.tick, size
 	p.waiters = append(p.waiters, w)
-	return w.ctx
+	if p.crowded {
+		return w.ctx, p.down
+	}
+	return w.ctx, nil
 }
 
 func (p *patience) leave(w *waiter) {
@@ -69,22 +81,37 @@ func (p *patience) watch(hurry, stop <-chan struct{}) {
 		case <-hurry:
 			hurry, limit = nil, shortWait
 		case <-stop:
-			p.sweep(-1, false)
+			p.sweep(-1, nil)
 			return
 		}
-		p.sweep(limit, slices.ContainsFunc(p.pool.Partitions(), func(part *pool.Partition) bool { return !part.Up() }))
+		var down []pool.ID
+		for _, part := range p.pool.Partitions() {
+			if !part.Up() {
+				down = append(down, part.ID)
+			}
+		}
+		p.sweep(limit, down)
 	}
 }
 
-func (p *patience) sweep(limit time.Duration, troubled bool) {
+func (p *patience) since(tick int) time.Duration { return time.Duration(p.tick-tick) * patienceTick }
+
+func (p *patience) sweep(limit time.Duration, down []pool.ID) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.tick++
+	if !slices.Equal(down, p.down) {
+		p.down, p.downAt, p.crowded = down, p.tick, false
+	}
+	grace := shortWait
+	if p.since(p.downAt) > maxWait {
+		grace = busyWait
+	}
 	var late []*waiter
 	for _, w := range p.waiters {
-		if waited := time.Duration(p.tick-w.since) * patienceTick; waited > limit {
+		if waited := p.since(w.since); waited > limit {
 			w.cancel()
-		} else if troubled && waited > shortWait && w.ctx.Err() == nil {
+		} else if len(down) > 0 && waited > grace && w.ctx.Err() == nil {
 			late = append(late, w)
 		}
 	}
@@ -93,6 +120,7 @@ func (p *patience) sweep(limit time.Duration, troubled bool) {
 	for i, w := range late {
 		if size += w.size; i >= longWaiters || size > longWaitSize {
 			w.cancel()
+			p.crowded = true
 		}
 	}
 }

@@ -70,7 +70,8 @@ type procedureKind int
 const (
 	reads       procedureKind = iota // often answered from memory
 	waits                            // safe to run again
-	changesOnce                      // must not run again when it is resent
+	writesOnce                       // must not run again when it is resent, unless a restart may have lost it
+	changesOnce                      // must not run again, even after a restart
 )
 
 var procedures = [nfs3.ProcCount]procedure{
@@ -81,7 +82,7 @@ var procedures = [nfs3.ProcCount]procedure{
 	nfs3.ProcAccess:      {(*request).access, reads},
 	nfs3.ProcReadlink:    {(*request).readlink, reads},
 	nfs3.ProcRead:        {(*request).read, reads},
-	nfs3.ProcWrite:       {(*request).write, waits},
+	nfs3.ProcWrite:       {(*request).write, writesOnce},
 	nfs3.ProcCreate:      {(*request).create, changesOnce},
 	nfs3.ProcMkdir:       {(*request).mkdir, changesOnce},
 	nfs3.ProcSymlink:     {(*request).symlink, changesOnce},
@@ -105,10 +106,34 @@ func isOfKind(number uint32, kind procedureKind) bool {
 func (s *server) programs() []oncrpc.Program {
 	return []oncrpc.Program{{
 		Number: nfs3.Program, Version: nfs3.Version, Serve: s.serveNFS, Quick: s.serveFromMemory, ReplySize: replySize,
-		Once: func(number uint32) bool { return isOfKind(number, changesOnce) },
+		Once: func(number uint32) bool { return isOfKind(number, changesOnce) || isOfKind(number, writesOnce) },
 	}, {
-		Number: nfs3.MountProgram, Version: nfs3.MountVersion, Serve: s.serveMount,
+		Number: nfs3.MountProgram, Version: nfs3.MountVersion, Serve: s.serveMount, ReplySize: replySize,
 	}}
+}
+
+// replySize tells the RPC server how much memory a reply may take.
+func replySize(call *oncrpc.Call) int {
+	d, limit := call.Args, uint32(0)
+	switch {
+	case call.Program == nfs3.MountProgram:
+		if call.Procedure == nfs3.MountProcDump {
+			limit = maxMountBytes
+		}
+	case call.Procedure == nfs3.ProcRead:
+		var args nfs3.ReadArgs
+		args.Decode(&d)
+		limit = args.Count
+	case call.Procedure == nfs3.ProcReaddir:
+		var args nfs3.ReaddirArgs
+		args.Decode(&d)
+		limit = args.Count
+	case call.Procedure == nfs3.ProcReaddirplus:
+		var args nfs3.ReaddirplusArgs
+		args.Decode(&d)
+		limit = args.MaxCount
+	}
+	return int(min(limit, maxTransfer))
 }
 
 func (s *server) serveNFS(ctx context.Context, call *oncrpc.Call) error {
@@ -120,13 +145,14 @@ func (s *server) serveNFS(ctx context.Context, call *oncrpc.Call) error {
 
 func (s *server) serve(ctx context.Context, call *oncrpc.Call, p procedure) error {
 	q := s.requests.Get().(*request)
-	op := catalog.Op{Ctx: s.patience.enter(ctx, &q.waiter, call.Size()+replySize(call))}
+	q.Request = namespace.Request{}
+	q.Ctx, q.Down = s.patience.enter(ctx, &q.waiter, call.Size()+replySize(call))
 	if p.kind == changesOnce {
-		op.Request = catalog.RequestID(call.Fingerprint())
+		q.Op.Request = catalog.RequestID(call.Fingerprint())
 	}
 	defer s.requests.Put(q)
 	defer s.patience.leave(&q.waiter)
-	return q.run(call, op, p)
+	return q.run(call, p)
 }
 
 func (s *server) serveFromMemory(call *oncrpc.Call) bool {
@@ -135,11 +161,12 @@ func (s *server) serveFromMemory(call *oncrpc.Call) bool {
 	}
 	q := s.requests.Get().(*request)
 	defer s.requests.Put(q)
-	return q.run(call, catalog.Op{Ctx: context.Background(), NoWait: true}, procedures[call.Procedure]) == nil
+	q.Request = namespace.Request{Op: catalog.Op{Ctx: context.Background(), NoWait: true}}
+	return q.run(call, procedures[call.Procedure]) == nil
 }
 
-func (q *request) run(call *oncrpc.Call, op catalog.Op, p procedure) error {
-	q.Request = namespace.Request{Op: op, Client: call.Peer.Addr()}
+func (q *request) run(call *oncrpc.Call, p procedure) error {
+	q.Client = call.Peer.Addr()
 	q.call, q.export, q.malformed, q.unanswered = call, nil, false, false
 	p.serve(q)
 	switch {

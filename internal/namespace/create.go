@@ -19,7 +19,7 @@ type IfExists int
 const (
 	Refuse      IfExists = iota
 	Reuse                // take the file that is there, and set its size if asked to
-	ReuseIfSame          // take it if it was made with the same Verifier
+	ReuseIfSame          // take it if it was made with the same Verifier, and is still as it was made
 )
 
 // Spec describes a new object.
@@ -44,7 +44,9 @@ func (fs *FS) Create(req *Request, in xref.Ref, name string, spec Spec) (result 
 	if made, done, err := fs.resent(req, in); done || err != nil {
 		result.Ref = made
 		if done {
-			result.Object, _ = fs.Stat(req, made)
+			if r, err := fs.Stat(req, made); err == nil {
+				result.Object = r
+			}
 		}
 		return result, err
 	}
@@ -85,7 +87,7 @@ func (fs *FS) reuse(req *Request, ref xref.Ref, spec Spec) (*Record, error) {
 	switch {
 	case err != nil:
 		return nil, err
-	case spec.IfExists == ReuseIfSame && (!r.Exclusive || r.Verifier != spec.Verifier):
+	case spec.IfExists == ReuseIfSame && (!r.Exclusive || r.Verifier != spec.Verifier || r.Size != 0):
 		return nil, syscall.EEXIST
 	case !spec.Attrs.has(Size) || truncated:
 		return r, nil

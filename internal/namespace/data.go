@@ -22,7 +22,7 @@ func (fs *FS) file(req *Request, ref xref.Ref, want Right) (*Record, error) {
 	case want == Read && !mayRead(req.Identity, r), want == Write && !mayWrite(req.Identity, r):
 		return nil, syscall.EACCES
 	}
-	return r, nil
+	return r, req.reachBytes(r)
 }
 
 // Read returns n bytes from off, or fewer at the end of the file.
@@ -61,11 +61,12 @@ func (fs *FS) Write(req *Request, ref xref.Ref, off uint64, data []byte, how nfs
 
 // dropPrivileges is durable before the write that calls for it begins.
 func (fs *FS) dropPrivileges(req *Request, ref xref.Ref) error {
-	c, err := fs.catalogs.Get(ref.Home())
+	c, err := fs.home(req, ref)
 	if err != nil {
 		return err
 	}
-	return c.Update(&req.Op, func(tx *catalog.Txn) error {
+	// Lazily, for Update would keep a large write in memory for as long as the journal hangs.
+	return req.settled(c.UpdateLazily(&req.Op, func(tx *catalog.Txn) error {
 		old, err := tx.Record(ref)
 		if old != nil {
 			r := old.Clone()
@@ -73,11 +74,16 @@ func (fs *FS) dropPrivileges(req *Request, ref xref.Ref) error {
 			tx.Put(old, r)
 		}
 		return err
-	})
+	}))
 }
 
 // Commit makes durable all the writes to a file that were made under the verifier that it returns.
 func (fs *FS) Commit(req *Request, ref xref.Ref) (r *Record, verifier uint64, err error) {
-	r, err = fs.content.Commit(&req.Op, ref)
+	if r, err = fs.object(req, ref); err == nil && r.Writing != 0 {
+		err = req.reachBytes(r)
+	}
+	if err == nil {
+		r, err = fs.content.Commit(&req.Op, ref)
+	}
 	return fs.certain(catalog.Effect{After: r}).After, fs.content.Verifier(), req.settled(err)
 }

@@ -15,7 +15,7 @@ import (
 func (fs *FS) Stat(req *Request, ref xref.Ref) (*Record, error) {
 	r, err := fs.object(req, ref)
 	if err == nil {
-		r, err = fs.content.Current(&req.Op, r)
+		r, err = fs.current(req, r)
 	}
 	return r, req.settled(err)
 }
@@ -32,7 +32,7 @@ func (fs *FS) Lookup(req *Request, in xref.Ref, name string) (found, dir *Record
 			return syscall.ENOENT
 		}
 		if found, err = fs.target(req, e); err == nil {
-			found, err = fs.content.Current(&req.Op, found)
+			found, err = fs.current(req, found)
 		}
 		return err
 	})
@@ -55,7 +55,7 @@ func (fs *FS) Walk(req *Request, from xref.Ref, path string) (*Record, error) {
 
 // List returns a page of a directory, from after a cookie. Cookie 0 starts with "." and "..".
 func (fs *FS) List(req *Request, ref xref.Ref, after stored.Cookie, limit int) (catalog.Listing, error) {
-	c, err := fs.catalogs.Get(ref.Home())
+	c, err := fs.home(req, ref)
 	if err != nil {
 		return catalog.Listing{}, err
 	}

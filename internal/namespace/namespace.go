@@ -8,18 +8,19 @@
 package namespace
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/netip"
 	"strings"
 	"syscall"
 
-	"golang.org/x/sync/semaphore"
-
 	"nfsquared/internal/access"
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/content"
+	"nfsquared/internal/keylock"
 	"nfsquared/internal/placer"
+	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
@@ -33,6 +34,8 @@ type Request struct {
 	access.Identity
 	Client netip.Addr
 	Site   string
+	// Down, if it is not empty, has the request fail at once where it would wait for one of these partitions.
+	Down []pool.ID
 
 	sightings [2]sighting
 	sighted   int
@@ -51,14 +54,13 @@ type FS struct {
 	content  *content.Store
 	placer   *placer.Placer
 
-	// reparenting is held, before anything else, to give a directory another parent.
-	// One at a time, two such renames cannot make a loop.
-	reparenting *semaphore.Weighted
+	// parents guard which parent each directory has. Only pinPath takes them, before any other lock.
+	parents keylock.Set[xref.Ref]
 }
 
 // New returns the file system of a pool.
 func New(catalogs *catalog.Set, store *content.Store, placer *placer.Placer) *FS {
-	return &FS{catalogs: catalogs, content: store, placer: placer, reparenting: semaphore.NewWeighted(1)}
+	return &FS{catalogs: catalogs, content: store, placer: placer}
 }
 
 // errNothingToDo ends an attempt that succeeds without a change.
@@ -94,8 +96,12 @@ func (req *Request) settled(err error) error {
 
 func (fs *FS) recheck(req *Request) error {
 	for _, seen := range req.sightings[:req.sighted] {
-		err := fs.catalogs.View(&req.Op, seen.dir, func(tx *catalog.Txn) error {
-			now, err := tx.Entry(seen.dir, seen.name)
+		err := fs.view(req, seen.dir, func(tx *catalog.Txn) error {
+			dir, err := tx.Record(seen.dir)
+			if dir == nil {
+				return cmp.Or(err, catalog.ErrConflict)
+			}
+			now, err := entryOf(tx, dir, seen.name)
 			if err == nil && now != seen.entry {
 				return catalog.ErrConflict
 			}
@@ -110,7 +116,7 @@ func (fs *FS) recheck(req *Request) error {
 
 // object returns the record of an object that a caller has a handle of.
 func (fs *FS) object(req *Request, ref xref.Ref) (*Record, error) {
-	r, err := fs.catalogs.Record(&req.Op, ref)
+	r, err := fs.record(req, ref)
 	if r == nil && err == nil {
 		err = syscall.ESTALE
 	}
@@ -119,7 +125,7 @@ func (fs *FS) object(req *Request, ref xref.Ref) (*Record, error) {
 
 // target returns the record that an entry refers to.
 func (fs *FS) target(req *Request, e stored.Entry) (*Record, error) {
-	r, err := fs.catalogs.Record(&req.Op, e.Ref)
+	r, err := fs.record(req, e.Ref)
 	if r == nil && err == nil {
 		err = fmt.Errorf("%w: the entry %q refers to object %d, which is missing; run `nfsq fsck`", syscall.EIO, e.Name, e.Ref)
 	}
@@ -128,7 +134,7 @@ func (fs *FS) target(req *Request, e stored.Entry) (*Record, error) {
 
 // look returns a directory that the caller may search, and its entry for a name, if it has one.
 func (fs *FS) look(req *Request, ref xref.Ref, name string) (dir *Record, e stored.Entry, err error) {
-	err = fs.catalogs.View(&req.Op, ref, func(tx *catalog.Txn) error {
+	err = fs.view(req, ref, func(tx *catalog.Txn) error {
 		dir, err = tx.Record(ref)
 		switch {
 		case err != nil:
@@ -143,20 +149,25 @@ func (fs *FS) look(req *Request, ref xref.Ref, name string) (dir *Record, e stor
 			return syscall.ENAMETOOLONG
 		case name == "" || strings.ContainsAny(name, "/\x00"):
 			return syscall.EACCES // RFC 1813, 3.2
-		case name == ".":
-			e = stored.Entry{Name: name, Ref: ref, Kind: xref.Directory}
-		case name == "..":
-			e = stored.Entry{Name: name, Ref: dir.Parent, Kind: xref.Directory}
-		default:
-			e, err = tx.Entry(ref, name)
 		}
+		e, err = entryOf(tx, dir, name)
 		return err
 	})
-	if err == nil && !isDot(name) {
+	if err == nil {
 		req.sightings[req.sighted] = sighting{ref, name, e}
 		req.sighted++
 	}
 	return dir, e, err
+}
+
+func entryOf(tx *catalog.Txn, dir *Record, name string) (stored.Entry, error) {
+	switch name {
+	case ".":
+		return stored.Entry{Name: name, Ref: dir.Ref, Kind: xref.Directory}, nil
+	case "..":
+		return stored.Entry{Name: name, Ref: dir.Parent, Kind: xref.Directory}, nil
+	}
+	return tx.Entry(dir.Ref, name)
 }
 
 func isDot(name string) bool { return name == "." || name == ".." }
@@ -164,7 +175,7 @@ func isDot(name string) bool { return name == "." || name == ".." }
 // resent reports whether the request was already carried out, at an object's home, before a restart.
 func (fs *FS) resent(req *Request, at xref.Ref) (made xref.Ref, done bool, err error) {
 	if req.Request != 0 {
-		err = fs.catalogs.View(&req.Op, at, func(tx *catalog.Txn) error {
+		err = fs.view(req, at, func(tx *catalog.Txn) error {
 			made, done = tx.Resent()
 			return nil
 		})

@@ -1,10 +1,13 @@
 package namespace
 
 import (
+	"errors"
 	"fmt"
+	"slices"
 	"syscall"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/keylock"
 	"nfsquared/xref"
 )
 
@@ -47,16 +50,12 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 	}
 	isDir := source.Kind == xref.Directory
 	reparents := isDir && from.Dir != to.Dir
-	if reparents {
-		if err := fs.reparenting.Acquire(req.Ctx, 1); err != nil {
-			return nil, err
-		}
-		defer fs.reparenting.Release(1)
-		if err := fs.checkOutside(req, source.Ref, to.Dir); err != nil {
-			return nil, err
-		}
-	}
 	moved, err := fs.target(req, source)
+	if err == nil && reparents {
+		var unpin func()
+		unpin, err = fs.pinPath(req, source.Ref, from.Dir, to.Dir)
+		defer unpin()
+	}
 	if err == nil {
 		err = mayUnlink(req.Identity, fromDir, moved)
 	}
@@ -88,20 +87,59 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 	return effects, err
 }
 
+// pinPath makes sure that a directory can go from one parent into another
+// without a loop, and keeps it so until unpin. It locks the directory's parent
+// alone, and beside others those of the directories that it goes below. A rename
+// that waits for a dead partition thus holds up only renames of these.
+func (fs *FS) pinPath(req *Request, moved, from, into xref.Ref) (unpin func(), err error) {
+	var held []keylock.Held[xref.Ref]
+	unpin = func() {
+		for _, lock := range held {
+			lock.Unlock()
+		}
+	}
+	path, err := fs.pathUp(req, moved, from, into)
+	if err != nil && !errors.Is(err, syscall.EINVAL) && !errors.Is(err, syscall.ESTALE) {
+		return unpin, err
+	}
+	// Everyone locks in order of reference.
+	for _, ref := range slices.Compact(slices.Sorted(slices.Values(append(path, moved)))) {
+		take := fs.parents.RLock
+		if ref == moved {
+			take = fs.parents.Lock
+		}
+		lock, err := take(req.Ctx, ref)
+		if err != nil {
+			return unpin, err
+		}
+		held = append(held, lock)
+	}
+	// The first walk, refusal and all, counts only if nothing has moved since.
+	pinned, err := fs.pathUp(req, moved, from, into)
+	if !slices.Equal(pinned, path) {
+		err = catalog.ErrConflict
+	}
+	return unpin, err
+}
+
 // maxDepth ends the walk up a tree that damage has given a loop.
 const maxDepth = 1 << 20
 
-// checkOutside refuses to move a directory into itself.
-func (fs *FS) checkOutside(req *Request, moved, into xref.Ref) error {
-	for range maxDepth {
-		if into == moved {
-			return syscall.EINVAL
+// pathUp returns the directories from into upwards, as far as moved is not below them already.
+// It refuses to move a directory into itself.
+func (fs *FS) pathUp(req *Request, moved, from, into xref.Ref) (path []xref.Ref, err error) {
+	for at := into; at != from; {
+		if at == moved {
+			return path, syscall.EINVAL
 		}
-		dir, err := fs.object(req, into)
-		if err != nil || dir.Parent == into {
-			return err
+		if len(path) == maxDepth {
+			return nil, fmt.Errorf("%w: directory %d has no way to the root; run `nfsq fsck`", syscall.EIO, into)
 		}
-		into = dir.Parent
+		dir, err := fs.object(req, at)
+		if err != nil || dir.Parent == at {
+			return path, err
+		}
+		path, at = append(path, at), dir.Parent
 	}
-	return fmt.Errorf("%w: directory %d has no way to the root; run `nfsq fsck`", syscall.EIO, into)
+	return path, nil
 }

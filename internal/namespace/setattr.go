@@ -53,16 +53,22 @@ func (fs *FS) SetAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effec
 }
 
 func (fs *FS) setAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effect, err error) {
-	c, err := fs.catalogs.Get(ref.Home())
+	c, err := fs.home(req, ref)
 	if err != nil {
 		return effect, err
 	}
 	r, err := fs.object(req, ref)
 	if err == nil && a.has(Guard) {
-		r, err = fs.content.Current(&req.Op, r)
+		r, err = fs.current(req, r)
+	}
+	if err == nil { // a refusal need not wait for the file's bytes
+		err = checkAttrs(req.Identity, r, a)
 	}
 	if err != nil {
 		return effect, err
+	}
+	if r.Kind == xref.Symlink {
+		a.Set &^= Mode // a symlink's mode means nothing, and stays
 	}
 	change := func() error {
 		return c.Update(&req.Op, func(tx *catalog.Txn) error {
@@ -74,7 +80,7 @@ func (fs *FS) setAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effec
 			if err := checkAttrs(req.Identity, old, a); err != nil {
 				return err
 			}
-			if a.Set&^(Guard|Size) != 0 || a.has(Size) && a.Size != old.Size {
+			if a.Set&^Guard != 0 {
 				effect.After = withAttrs(req.Identity, old, a, tx.Now())
 				tx.Put(old, effect.After)
 				tx.Acknowledge(ref)
@@ -83,7 +89,13 @@ func (fs *FS) setAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effec
 		})
 	}
 	if r.Kind == xref.File && a.has(Size|Mtime|MtimeNow) {
-		err = fs.content.Exclusively(&req.Op, ref, a.has(Size) && a.Size == 0 && r.Size > 0, change)
+		emptying := a.has(Size) && a.Size == 0 && r.Size > 0
+		if r.Writing != 0 && !emptying {
+			err = req.reachBytes(r)
+		}
+		if err == nil {
+			err = fs.content.Exclusively(&req.Op, ref, emptying, change)
+		}
 	} else {
 		err = change()
 	}
@@ -118,11 +130,10 @@ func checkAttrs(id access.Identity, r *Record, a Attrs) error {
 func withAttrs(id access.Identity, old *Record, a Attrs, now catalog.Time) *Record {
 	r := old.Clone()
 	r.Ctime, r.Exclusive, r.Verifier = now, false, 0
-	resized := a.has(Size) && a.Size != r.Size
-	if resized && id.UID != 0 || a.has(UID|GID) && r.Kind != xref.Directory {
+	if a.has(Size) && id.UID != 0 || a.has(UID|GID) && r.Kind != xref.Directory {
 		r.Mode = withoutPrivileges(id, r)
 	}
-	if resized {
+	if a.has(Size) { // even to the size that it has: `: > stamp` must move the mtime
 		content.Resize(r, a.Size)
 		r.Mtime = now
 	}

@@ -1,0 +1,169 @@
+package gateway
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"nfsquared/internal/nfs3"
+	"nfsquared/internal/pool"
+	"nfsquared/internal/testkit/testpool"
+)
+
+// flood is many calls at once, all of which need a partition that is away.
+type flood struct {
+	r        *rig
+	running  sync.WaitGroup
+	answered atomic.Int64
+}
+
+func (f *flood) start(what string, n int, call func(i int) nfs3.Status) {
+	for i := range n {
+		f.running.Go(func() {
+			if status := call(i); status != nfs3.OK && status != nfs3.ErrJukebox {
+				f.r.t.Errorf("%s on a frozen partition: %v", what, status)
+			}
+			f.answered.Add(1)
+		})
+	}
+}
+
+// workElsewhere uses p1 and p3 in every way, below a directory on one of them.
+func (r *rig) workElsewhere(in nfs3.Handle, name string) {
+	r.t.Helper()
+	a, b := r.dir(in, "p1.a"+name, alice, 0o755), r.dir(in, "p3.b"+name, alice, 0o755)
+	f, data := r.file(a, "p3.f", alice, 0o644), noise(1, maxTransfer)
+	r.ok(r.Write(f, 0, data, nfs3.Unstable).Status)
+	r.ok(r.Commit(f).Status)
+	r.wantBytes(f, 0, data)
+	r.ok(r.Link(f, b, "link").Status)
+	r.ok(r.Rename(in, "p1.a"+name, b, "a").Status)
+	r.ok(r.Remove(a, "p3.f").Status)
+	r.wantBytes(r.file(b, "p2.not there now", alice, 0o644), 0, nil)
+}
+
+func TestFrozenPartitionHoldsUpNoOther(t *testing.T) {
+	r := newRig(t)
+	well, frozen := r.dir(r.root, "p3.well", alice, 0o755), r.dir(r.root, "p2.frozen", alice, 0o755)
+	inside, data := r.file(frozen, "p1.inside", alice, 0o644), noise(1, large)
+	bytesOnly := r.file(well, "p2.bytes", alice, 0o644)
+	r.put(r.file(well, "p2.doomed", alice, 0o644), 0, data)
+	r.put(inside, 0, data)
+	r.put(bytesOnly, 0, data)
+	r.dir(frozen, "p2.moving", alice, 0o755)
+	target := r.dir(frozen, "p2.target", alice, 0o755)
+
+	defer r.servers[1].Thaw()
+	f := &flood{r: r}
+	// This one is stuck in its commit, which no timeout ends.
+	held, release := holdReplyTo(r.servers[1], "stuck rename")
+	f.start("RENAME", 1, func(int) nfs3.Status { return r.Rename(frozen, "p2.moving", target, "stuck rename").Status })
+	<-held
+	r.servers[1].Freeze()
+	release()
+
+	const each = 600
+	created := make([]nfs3.Status, each)
+	f.start("READ", 4*each, func(int) nfs3.Status { return r.Read(bytesOnly, 0, maxTransfer).Status })
+	f.start("WRITE", each, func(int) nfs3.Status { return r.Write(bytesOnly, 0, data[:4096], nfs3.FileSync).Status })
+	f.start("GETATTR", each, func(int) nfs3.Status { return r.Getattr(inside).Status })
+	f.start("LOOKUP", each, func(int) nfs3.Status { return r.Lookup(frozen, "p1.inside").Status })
+	f.start("LOOKUP of its top", each, func(int) nfs3.Status { return r.Lookup(r.root, "p2.frozen").Status })
+	f.start("READDIR", each, func(int) nfs3.Status { return r.Readdir(nfs3.ReaddirArgs{Dir: frozen, Count: 4096}).Status })
+	f.start("CREATE", each, func(i int) nfs3.Status {
+		created[i] = r.Create(frozen, fmt.Sprint(i), nfs3.Guarded, mode(0o644)).Status
+		return created[i]
+	})
+	const flooded, mayWait = 10 * each, 200
+	testpool.Eventually(t, "the flood is turned away", func() bool { return f.answered.Load() > flooded-mayWait })
+	r.workElsewhere(well, "1")
+	entries, status := r.List(r.root, 4096)
+	r.want("a listing that refers to it", status, nfs3.OK)
+	equal(t, "its entries", len(entries), 4)
+	equal(t, "size of a file whose bytes are there", r.stat(bytesOnly).Size, large)
+	r.want("its removal", r.Remove(well, "p2.doomed").Status, nfs3.OK)
+	if f.answered.Load() > flooded {
+		t.Error("no call waited for the partition")
+	}
+
+	r.servers[1].Thaw()
+	f.running.Wait()
+	r.awaitUp()
+	testpool.Eventually(t, "the partition serves again", func() bool { return r.Read(bytesOnly, 0, 1).Status == nfs3.OK })
+	r.wantBytes(bytesOnly, 0, data)
+	r.wantBytes(inside, 0, data)
+	r.ok(r.Lookup(target, "stuck rename").Status)
+	for i, status := range created { // JUKEBOX means that nothing was done
+		equal(t, fmt.Sprint(i, " exists"), r.Lookup(frozen, fmt.Sprint(i)).Status == nfs3.OK, status == nfs3.OK)
+	}
+}
+
+func TestStartWhileAPartitionIsDown(t *testing.T) {
+	r := newRig(t)
+	away := r.dir(r.root, "p2.away", alice, 0o755)
+	f := r.file(away, "f", alice, 0o644)
+	r.put(f, 0, []byte("there"))
+	r.stop()
+	r.servers[1].Refuse(true)
+	r.startPartly()
+	r.workElsewhere(r.root, "")
+
+	waiting := &flood{r: r}
+	waiting.start("MNT", 1, func(int) nfs3.Status { return nfs3.Status(r.Mount("/pool/p2.away").Status) })
+	waiting.start("LOOKUP", 1, func(int) nfs3.Status { return r.Lookup(away, "f").Status })
+	waiting.start("READ", 1, func(int) nfs3.Status { return r.Read(f, 0, 5).Status })
+	r.workElsewhere(r.root, " again")
+	equal(t, "calls that did not wait", waiting.answered.Load(), 0)
+	r.servers[1].Refuse(false)
+	waiting.running.Wait()
+	r.wantBytes(f, 0, []byte("there"))
+}
+
+func TestPatience(t *testing.T) {
+	var p patience
+	down := []pool.ID{2}
+	enter := func(n, size int) (all []*waiter) {
+		for range n {
+			all = append(all, new(waiter))
+			p.enter(t.Context(), all[len(all)-1], size)
+		}
+		return all
+	}
+	// pass lets time go by, and returns how many still wait.
+	pass := func(ticks int, down []pool.ID, all []*waiter) (waiting int) {
+		for range ticks {
+			p.sweep(maxWait, down)
+		}
+		for _, w := range all {
+			if w.ctx.Err() == nil {
+				waiting++
+			}
+		}
+		return waiting
+	}
+	turnsAway := func() bool {
+		w := new(waiter)
+		defer p.leave(w)
+		_, shunned := p.enter(t.Context(), w, 0)
+		return len(shunned) > 0
+	}
+	const second = 10
+
+	many := enter(100, 100)
+	equal(t, "waiting while all is well", pass(19*second, nil, many), 100)
+	equal(t, "waiting past the limit", pass(2*second, nil, many), 0)
+
+	few := enter(10, 100)
+	equal(t, "a few waiting in an outage", pass(second, down, few), 10)
+	equal(t, "others are turned away", turnsAway(), false)
+	equal(t, "many more waiting", pass(second, down, enter(100, 100)), longWaiters-10)
+	equal(t, "others are turned away", turnsAway(), true)
+
+	pass(21*second, down, nil)
+	slow := enter(40, 1<<20)
+	equal(t, "slow writes during a long outage", pass(4*second, down, slow), 40)
+	equal(t, "stuck ones", pass(2*second, down, slow), 16)
+	pass(1, nil, nil)
+	equal(t, "others are turned away afterwards", turnsAway(), false)
+}
