@@ -26,6 +26,10 @@ func TestMain(m *testing.M) {
 	flag.Parse()
 	defaults := map[string]string{
 		"test.parallel": "6", // several tests only wait for a lease or a heartbeat
+		"rapid.seed":    "1", "rapid.checks": "5", "rapid.steps": "300", "rapid.nofailfile": "true",
+	}
+	if *soak {
+		defaults["rapid.seed"], defaults["rapid.checks"] = "0", "200" // 0 draws a seed, which a failure prints
 	}
 	flag.Visit(func(given *flag.Flag) { delete(defaults, given.Name) })
 	for name, value := range defaults {
