@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"log/slog"
 	"time"
 
@@ -39,5 +40,8 @@ func CheckOffline(ctx context.Context, source Source, opts Options, progress job
 		report, err = Check(ctx, e, opts, progress)
 		return err
 	})
+	if errors.Is(err, pool.ErrInUse) {
+		err = fmt.Errorf("%w; run `nfsq fsck` without --partition to have that gateway check it, or stop it first", pool.ErrInUse)
+	}
 	return report, err
 }

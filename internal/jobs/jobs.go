@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"time"
@@ -131,6 +132,8 @@ func Define[Args, Result any](m *Manager, name string, resumes bool, do func(con
 	return Kind[Args]{m, name, resumes}
 }
 
+var errStopping = errors.New("the gateway is stopping; ask again when it is back")
+
 // Start starts a job. If the same is running already, it returns that.
 func (k Kind[Args]) Start(ctx context.Context, title string, args Args) (Job, error) {
 	raw, err := json.Marshal(args)
@@ -140,6 +143,9 @@ func (k Kind[Args]) Start(ctx context.Context, title string, args Args) (Job, er
 	m := k.m
 	m.starting.Lock()
 	defer m.starting.Unlock()
+	if m.life.Err() != nil {
+		return Job{}, errStopping
+	}
 	m.mu.Lock()
 	running := slices.DeleteFunc(slices.Clone(m.runs), func(r *run) bool { return r.State != Running })
 	job := stored{m.last + 1, k.name, safetext.Name(title), time.Now(), raw}
@@ -151,6 +157,9 @@ func (k Kind[Args]) Start(ctx context.Context, title string, args Args) (Job, er
 		return Job{}, fmt.Errorf("%d jobs are running; wait for one, or cancel it", len(running))
 	}
 	if k.resumes {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(m.life, cancel)()
 		if err := m.store(ctx, func(l *ledger) { l.Last, l.Jobs = job.ID, append(l.Jobs, job) }); err != nil {
 			return Job{}, err
 		}
@@ -183,7 +192,10 @@ func (m *Manager) Resume() error {
 
 func (m *Manager) launch(job stored, isStored bool) Job {
 	ctx, cancel := context.WithCancel(m.life)
-	r := &run{Job{ID: job.ID, Kind: job.Kind, Title: job.Title, State: Running, Started: job.Started}, job.Args, cancel, make(chan struct{})}
+	r := &run{
+		Job:  Job{ID: job.ID, Kind: job.Kind, Title: job.Title, State: Running, Started: job.Started},
+		args: job.Args, cancel: cancel, ended: make(chan struct{}),
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.last, m.runs = max(m.last, job.ID), append(m.runs, r)
@@ -199,16 +211,26 @@ func (m *Manager) launch(job stored, isStored bool) Job {
 	return r.Job
 }
 
-func (m *Manager) carryOut(ctx context.Context, r *run, isStored bool) {
-	var result json.RawMessage
-	err := fmt.Errorf("this nfsq knows no job of the kind %q", r.Kind)
-	if do := m.kinds[r.Kind]; do != nil {
-		result, err = do(ctx, r.args, func(p Progress) {
-			m.mu.Lock()
-			defer m.mu.Unlock()
-			r.Progress = p
-		})
+func (m *Manager) do(ctx context.Context, r *run) (_ json.RawMessage, err error) {
+	defer func() {
+		if cause := recover(); cause != nil { // a stored job would otherwise stop every gateway that opens the pool
+			m.log.Error("a job panicked", "job", r.ID, "cause", cause, "stack", string(debug.Stack()))
+			err = fmt.Errorf("a fault in nfsq stopped it: %v; the gateway's log has more", cause)
+		}
+	}()
+	do := m.kinds[r.Kind]
+	if do == nil {
+		return nil, fmt.Errorf("this nfsq knows no job of the kind %q; start it again with the nfsq that did", r.Kind)
 	}
+	return do(ctx, r.args, func(p Progress) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		r.Progress = p
+	})
+}
+
+func (m *Manager) carryOut(ctx context.Context, r *run, isStored bool) {
+	result, err := m.do(ctx, r)
 	forget := func(l *ledger) { l.Jobs = slices.DeleteFunc(l.Jobs, func(job stored) bool { return job.ID == r.ID }) }
 	for isStored && m.life.Err() == nil && m.store(m.life, forget) != nil {
 		select {
@@ -268,6 +290,8 @@ func (m *Manager) Wait(ctx context.Context, id ID) (Job, error) {
 	select {
 	case <-r.ended:
 	case <-ctx.Done():
+	case <-m.life.Done():
+		return m.describe(r), errStopping
 	}
 	return m.describe(r), nil
 }
@@ -285,5 +309,7 @@ func (m *Manager) Cancel(ctx context.Context, id ID) (Job, error) {
 // Close stops the jobs and waits for them. Stored ones stay stored.
 func (m *Manager) Close() {
 	m.end()
+	m.starting.Lock()
+	defer m.starting.Unlock()
 	m.workers.Wait()
 }

@@ -1,0 +1,170 @@
+package compat
+
+import (
+	"archive/tar"
+	"compress/gzip"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"path"
+	"slices"
+	"sync"
+	"testing"
+
+	"nfsquared/gateway"
+	"nfsquared/internal/fsck"
+	"nfsquared/internal/nfs3"
+	"nfsquared/internal/pool"
+	"nfsquared/internal/safetext"
+	"nfsquared/internal/testkit/nfsclient"
+	"nfsquared/internal/testkit/sample"
+	"nfsquared/internal/testkit/testpool"
+)
+
+var regenerate = flag.Bool("regenerate", false, "write the test pool and its manifest anew")
+
+const (
+	archivePath  = "testdata/format1.tar.gz"
+	manifestPath = "testdata/format1.json"
+
+	policyDir    = "steered"                     // its stored policy sends everything to p3
+	beingWritten = "media2/new3/newer2/growing1" // recovery gives it its times
+)
+
+// object is what a client saw of one name. Its fields are stored, so they do not follow the protocol's types.
+type object struct {
+	Path    safetext.Name `json:"path"`
+	Handle  string        `json:"handle"`
+	Cookie  uint64        `json:"cookie"`
+	Attrs   string        `json:"attrs"`
+	Times   string        `json:"times,omitempty"`
+	Content string        `json:"content,omitempty"`
+}
+
+func attrsOf(a nfs3.Attr) string {
+	return fmt.Sprintf("type %d, mode %04o, owner %d:%d, links %d, size %d, device %d:%d, fsid %x, fileid %d",
+		a.Type, a.Mode, a.UID, a.GID, a.Nlink, a.Size, a.Rdev.Major, a.Rdev.Minor, a.FSID, a.FileID)
+}
+
+func mustBeOK(t *testing.T, at string, status nfs3.Status) {
+	t.Helper()
+	if status != nfs3.OK {
+		t.Fatalf("%q: %v", at, status)
+	}
+}
+
+// describe returns the whole tree, in the order of its listings.
+func describe(t *testing.T, c *nfsclient.Client) (objects []object) {
+	var visit func(at string, h nfs3.Handle, cookie uint64)
+	visit = func(at string, h nfs3.Handle, cookie uint64) {
+		got := c.Getattr(h)
+		mustBeOK(t, at, got.Status)
+		a := got.Attr
+		o := object{Path: safetext.Name(at), Handle: hex.EncodeToString(h), Cookie: cookie, Attrs: attrsOf(a)}
+		if at != beingWritten {
+			o.Times = fmt.Sprintf("atime %d, mtime %d, ctime %d", a.Atime.Time().UnixNano(), a.Mtime.Time().UnixNano(), a.Ctime.Time().UnixNano())
+		}
+		switch a.Type {
+		case nfs3.TypeLnk:
+			o.Content = c.Readlink(h).Target
+		case nfs3.TypeReg:
+			var content []byte
+			for read := (nfs3.ReadRes{}); !read.EOF; content = append(content, read.Data...) {
+				read = c.Read(h, uint64(len(content)), 1<<20)
+				mustBeOK(t, at, read.Status)
+			}
+			o.Content = sample.Digest(content)
+		}
+		if objects = append(objects, o); a.Type != nfs3.TypeDir {
+			return
+		}
+		entries, status := c.List(h, 1<<16)
+		mustBeOK(t, at, status)
+		for _, e := range entries[2:] { // after the dots
+			found := c.Lookup(h, e.Name)
+			mustBeOK(t, path.Join(at, e.Name), found.Status)
+			visit(path.Join(at, e.Name), found.Handle, uint64(e.Cookie))
+		}
+	}
+	visit(".", c.Mount("/pool").Handle, 0)
+	return objects
+}
+
+// serve starts a gateway that knows nothing but the partitions.
+func serve(p sample.Pool) (client *nfsclient.Client, stop func()) {
+	g, err := gateway.Start(p.T.Context(), gateway.Config{
+		Data: p.T.TempDir(), Listen: "127.0.0.1:0", Admin: "127.0.0.1:0", Cache: 8 << 20,
+		Partitions: testpool.URLs(p.Servers), Log: p.Options.Pool.Log,
+	})
+	p.Must(err)
+	stop = sync.OnceFunc(func() { p.Must(g.Close()) })
+	p.T.Cleanup(stop)
+	return nfsclient.New(p.T, g.Addr().String), stop
+}
+
+func unpack(p sample.Pool) {
+	file, err := os.Open(archivePath)
+	p.Must(err)
+	defer file.Close()
+	plain, err := gzip.NewReader(file)
+	p.Must(err)
+	for archive := tar.NewReader(plain); ; {
+		header, err := archive.Next()
+		if errors.Is(err, io.EOF) {
+			return
+		}
+		p.Must(err)
+		content, err := io.ReadAll(archive)
+		p.Must(err)
+		p.File(pool.ID(header.Name[1]-'0'), header.Name[len("p1/"):]).Write(content)
+	}
+}
+
+func TestFormat1(t *testing.T) {
+	if *regenerate && !t.Run("regenerate", regenerateFormat1) {
+		return
+	}
+	p := sample.On(t, testpool.Servers(t, 3))
+	unpack(p)
+	var want []object
+	manifest, err := os.ReadFile(manifestPath)
+	p.Must(err)
+	p.Must(json.Unmarshal(manifest, &want))
+
+	report, err := fsck.CheckOffline(t.Context(), p.Source(), fsck.Options{}, nil)
+	if err != nil || report.Found > 0 || report.Objects == 0 {
+		t.Fatalf("fsck of the pool as it is kept: %+v, %v", report, err)
+	}
+	for _, when := range []string{"as it is kept", "once this version has written it"} {
+		client, stop := serve(p)
+		for _, o := range want { // a client that kept its handles asks for no name
+			h, err := hex.DecodeString(o.Handle)
+			p.Must(err)
+			if got := client.Getattr(h); got.Status != nfs3.OK || attrsOf(got.Attr) != o.Attrs {
+				t.Errorf("%s, the handle of %s gives %v, %s; want %s", when, o.Path, got.Status, attrsOf(got.Attr), o.Attrs)
+			}
+		}
+		got := describe(t, client)
+		for _, o := range want {
+			if !slices.Contains(got, o) {
+				t.Errorf("%s, it lacks %+v", when, o)
+			}
+		}
+		if !slices.Equal(got, want) {
+			t.Fatalf("%s, it has %+v", when, slices.DeleteFunc(got, func(o object) bool { return slices.Contains(want, o) }))
+		}
+		stop()
+	}
+
+	p.Open()
+	p.AwaitUp()
+	p.Write(policyDir+"/new1", 0, 10)
+	if f := p.BackendFile(policyDir + "/new1"); f.Partition != 3 {
+		t.Errorf("the stored policy is not followed: a new file is %s", f)
+	}
+	p.Check()
+}
