@@ -20,6 +20,7 @@ import (
 	"nfsquared/internal/admin"
 	"nfsquared/internal/datadir"
 	"nfsquared/internal/engine"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/listen"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/pool"
@@ -41,6 +42,9 @@ type Config struct {
 	Allow []string
 	// Policy places files where no stored policy applies. The default is weighted-free.
 	Policy placement.Policy
+	// Copies, unless it is 0, is how many copies the pool keeps of its metadata and, by
+	// default, of its files. A pool that has another number is converted in the background.
+	Copies int
 	// Site is where the gateway stands, for the policy "nearest".
 	Site string
 	// Cache is the memory for caches, in bytes. The default is 192 MiB.
@@ -99,7 +103,7 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 	if err := g.serveNFS(rules); err != nil {
 		return err
 	}
-	return g.serveAdmin()
+	return g.serveAdmin(ctx, config)
 }
 
 func (g *Gateway) listen(ctx context.Context, addr, flag string) (net.Listener, error) {
@@ -117,6 +121,12 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 	}
 	opts := pool.Options{URLs: config.Partitions, Expect: memory.Pool, Log: g.log}
 	opts.SetIdentity(config.BackendUID, config.BackendGID)
+	if memory.Pool == "" && len(config.Partitions) == 0 || config.Copies < 0 {
+		if err := (layout.Shape{Copies: config.Copies}).Check(bundledPartitions); err != nil {
+			return fmt.Errorf("--copies: %w", err)
+		}
+	}
+	opts.CheckNew = func(partitions int) error { return layout.Shape{Copies: config.Copies}.Check(partitions) }
 	if opts.Gateway, err = g.dir.Identity(memory); err != nil {
 		return err
 	}
@@ -167,7 +177,7 @@ func (g *Gateway) serveNFS(rules access.Rules) error {
 	return nil
 }
 
-func (g *Gateway) serveAdmin() error {
+func (g *Gateway) serveAdmin(ctx context.Context, config Config) error {
 	token, err := g.dir.Token()
 	if err != nil {
 		return err
@@ -180,9 +190,14 @@ func (g *Gateway) serveAdmin() error {
 	if err != nil {
 		return errors.Join(err, local.Close())
 	}
+	g.onClose(func(context.Context) error { return s.Close() })
+	if config.Copies != 0 {
+		if err := s.KeepCopies(ctx, config.Copies); err != nil {
+			return errors.Join(fmt.Errorf("--copies: %w", err), local.Close())
+		}
+	}
 	g.serve("admin", func() error { return s.Serve(g.admin) })
 	g.serve("admin", func() error { return s.Serve(local) })
-	g.onClose(func(context.Context) error { return s.Close() })
 	return nil
 }
 

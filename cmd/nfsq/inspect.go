@@ -19,6 +19,10 @@ func statusCommand() *cobra.Command {
 		return ask(s, admin.GetStatus, admin.None{}, func(status admin.Status) {
 			s.line("%s of %s free, %s, served on %s\n", size(status.Free), size(status.Capacity), count(status.Objects, "object"), status.NFS)
 			s.partitions(status.Partitions)
+			if len(status.Jobs) > 0 {
+				s.line("")
+				s.jobs(status.Jobs...)
+			}
 			for _, warning := range status.Warnings {
 				s.line("\nWarning: %s", warning)
 			}

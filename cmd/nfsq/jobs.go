@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -33,13 +34,16 @@ func runJob[Args, Result any](s *session, route admin.Route[Args, jobs.Job], arg
 	if s.detach {
 		return result, show(&s.output, job, func(job jobs.Job) { s.line("Job %d is running; `nfsq jobs` shows it.", job.ID) })
 	}
-	if job, err = s.follow(job); err == nil {
-		err = json.Unmarshal(job.Result, &result)
+	job, failure := s.follow(job)
+	// A job that failed for some files has a result too, which lists them.
+	var partial struct{ Failed uint64 }
+	if failure != nil && (job.State != jobs.Failed || json.Unmarshal(job.Result, &partial) != nil || partial.Failed == 0) {
+		return result, failure
 	}
-	if err == nil {
+	if err = json.Unmarshal(job.Result, &result); err == nil {
 		err = show(&s.output, result, describe)
 	}
-	return result, err
+	return result, cmp.Or(failure, err)
 }
 
 // follow waits for a job, and returns an error unless it succeeds.

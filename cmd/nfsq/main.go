@@ -46,7 +46,9 @@ func newRoot() *cobra.Command {
 	group("Servers", serveCommand(), partitionCommand())
 	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
 	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), tokenCommand())
-	group("Upkeep", fsckCommand(), rescueCommand(), jobsCommand())
+	group("Growing and shrinking", addCommand(), setCommand(), drainCommand(), adoptCommand())
+	group("Placing files", policyCommand(), layoutCommand(), moveCommand(), rebalanceCommand())
+	group("Upkeep", scrubCommand(), fsckCommand(), rescueCommand(), jobsCommand())
 	return root
 }
 

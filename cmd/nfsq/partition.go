@@ -1,31 +1,42 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 
 	"github.com/spf13/cobra"
 
+	"nfsquared/internal/admin"
+	"nfsquared/internal/backend"
+	"nfsquared/internal/pool"
 	"nfsquared/partition"
 )
 
 func partitionCommand() *cobra.Command {
 	var (
-		settings partition.Config
-		allow    []string
-		o        output
+		settings        partition.Config
+		allow           []string
+		o               output
+		join, tokenFile string
+		traits          pool.Traits
 	)
 	cmd := &cobra.Command{
-		Use:     "partition --dir DIR",
-		Short:   "Run the bundled NFS server, for a pool to store on",
-		Example: "  nfsq partition --dir /srv/nfsq --listen :2050 --allow 192.0.2.10",
-		Args:    arguments(0, 0),
+		Use:   "partition --dir DIR",
+		Short: "Run the bundled NFS server, for a pool to store on",
+		Example: "  nfsq partition --dir /srv/nfsq --listen :2050 --allow 192.0.2.10\n" +
+			"  nfsq partition --dir /srv/nfsq --join http://gateway:8049 --token-file token",
+		Args: arguments(0, 0),
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&settings.Dir, "dir", "", "the `DIR`ectory to export")
 	flags.StringVar(&settings.Listen, "listen", "", "the `HOST:PORT` for NFS and MOUNT (default: a free port on 127.0.0.1)")
 	flags.StringArrayVar(&allow, "allow", nil, "a gateway's address or `NETWORK`; repeat for each (default: loopback)")
+	flags.StringVar(&join, "join", "", "the `URL` of a gateway's admin port; join its pool, and by default admit it alone")
+	flags.StringVar(&tokenFile, "token-file", "", "the `FILE` with the token for --join (default: the token in $NFSQ_TOKEN)")
+	traitFlags(flags, &traits)
 	flags.BoolVar(&o.json, "json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		if settings.Dir == "" {
@@ -35,19 +46,51 @@ func partitionCommand() *cobra.Command {
 			return fmt.Errorf("--allow: %w", err)
 		}
 		settings.Log, o.out = newLogger(), cmd.OutOrStdout()
-		server, err := partition.Start(settings)
+		if join == "" {
+			if traits.Name != "" || traits.Labels != nil || traits.Capacity != nil {
+				return errors.New("--name, --label and --capacity go with --join; or give them to `nfsq add`")
+			}
+			return servePartition(&o, settings, netip.Addr{}, func(string) error { <-cmd.Context().Done(); return nil })
+		}
+		gateway, err := remoteGateway(join, tokenFile)
 		if err != nil {
 			return err
 		}
-		type started struct {
-			URL string `json:"url"`
+		addrs, self, err := gateway.Route(cmd.Context())
+		if err != nil {
+			return err
 		}
-		if err = show(&o, started{server.URL()}, func(s started) { o.line("%s", s.URL) }); err == nil {
-			<-cmd.Context().Done()
+		for i := 0; len(allow) == 0 && i < len(addrs); i++ {
+			settings.Allow = append(settings.Allow, netip.PrefixFrom(addrs[i].WithZone(""), addrs[i].BitLen()))
 		}
-		return errors.Join(err, server.Close())
+		if len(allow) == 0 && self.IsLoopback() { // the gateway may call from any loopback address
+			settings.Allow = nil
+		}
+		settings.Listen = cmp.Or(settings.Listen, netip.AddrPortFrom(self, 0).String())
+		return servePartition(&o, settings, self, func(url string) error {
+			return gateway.StayJoined(cmd.Context(), admin.AddArgs{URL: url, Traits: traits}, settings.Log)
+		})
 	}
 	return cmd
+}
+
+// servePartition serves for the time of run. A server on every address names itself by self, if that is known.
+func servePartition(o *output, settings partition.Config, self netip.Addr, run func(url string) error) error {
+	server, err := partition.Start(settings)
+	if err != nil {
+		return err
+	}
+	type started struct {
+		URL string `json:"url"`
+	}
+	url := server.URL()
+	if at := server.Addr().(*net.TCPAddr); at.IP.IsUnspecified() && self.IsValid() {
+		url = backend.Address{Host: self.String(), Path: "/", NFSPort: uint16(at.Port), MountPort: uint16(at.Port)}.String()
+	}
+	if err = show(o, started{url}, func(s started) { o.line("%s", s.URL) }); err == nil {
+		err = run(url)
+	}
+	return errors.Join(err, server.Close())
 }
 
 func parseNetworks(texts []string) (networks []netip.Prefix, err error) {

@@ -40,6 +40,7 @@ func serveCommand() *cobra.Command {
 	flags.StringArrayVar(&given.Allow, "allow", nil, "a `RULE` as in exports(5); repeat for each (default: loopback clients)")
 	flags.StringVar(&given.Policy, "policy", "", "the policy where none is stored: a `NAME` or FILE.star (default weighted-free)")
 	flags.StringVar(&given.Site, "site", "", "the `NAME` of the gateway's site, for the policy nearest")
+	flags.IntVar(&given.Copies, "copies", 0, "keep `N` copies of all metadata and files (default: as the pool has it; 1 for a new one)")
 	flags.Var(&given.Cache, "cache", "the memory for caches (default 192 MiB)")
 	backendIdentityFlags(flags, &given.BackendUID, &given.BackendGID)
 	flags.StringVar(&file, "config", "", "a TOML `FILE` of these flags; those given here win")
@@ -79,7 +80,7 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 	}
 	g, err := gateway.Start(cmd.Context(), gateway.Config{
 		Data: settings.Data, Listen: settings.Listen, Admin: settings.Admin, Partitions: settings.Partitions, Allow: settings.Allow,
-		Policy: policy, Site: settings.Site, Cache: int64(settings.Cache),
+		Policy: policy, Site: settings.Site, Copies: settings.Copies, Cache: int64(settings.Cache),
 		BackendUID: settings.BackendUID, BackendGID: settings.BackendGID, Log: newLogger(),
 	})
 	if err != nil {

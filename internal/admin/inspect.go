@@ -42,11 +42,9 @@ func (s *Server) homeOf(ref xref.Ref) string {
 	return s.engine.Pool.NameOf(s.engine.Pool.Config().HostOf(ref.Home()))
 }
 
-func (s *Server) where(ctx context.Context, args PathArgs) (Location, error) {
-	r, err := s.engine.Resolve(ctx, string(args.Path))
-	if err != nil {
-		return Location{}, err
-	}
+// settled returns the object at a path, once its bytes have got to their partitions if that is soon.
+func (s *Server) settled(ctx context.Context, path safetext.Name) (*catalog.Record, error) {
+	r, err := s.engine.Resolve(ctx, string(path))
 	if r.Unsettled() {
 		soon, cancel := context.WithTimeout(ctx, settlePatience)
 		defer cancel()
@@ -54,17 +52,32 @@ func (s *Server) where(ctx context.Context, args PathArgs) (Location, error) {
 			r = settled
 		}
 	}
+	return r, err
+}
+
+// partitionsOf returns the names of the partitions that hold a file's bytes.
+func (s *Server) partitionsOf(r *catalog.Record) []string {
+	names := []string{}
+	for _, piece := range r.Layout {
+		if name := s.engine.Pool.NameOf(piece.Partition); piece.Live() && !slices.Contains(names, name) {
+			names = append(names, name)
+		}
+	}
+	return names
+}
+
+func (s *Server) where(ctx context.Context, args PathArgs) (Location, error) {
+	r, err := s.settled(ctx, args.Path)
+	if err != nil {
+		return Location{}, err
+	}
 	at := Location{
 		Path: args.Path, Kind: r.Kind.String(), Object: r.Ref, Size: r.Size, Home: s.homeOf(r.Ref),
-		Partitions: []string{}, Files: []BackendFile{},
+		Partitions: s.partitionsOf(r), Files: []BackendFile{},
 	}
 	for _, piece := range r.Layout {
-		name := s.engine.Pool.NameOf(piece.Partition)
-		if !slices.Contains(at.Partitions, name) {
-			at.Partitions = append(at.Partitions, name)
-		}
-		if piece.Made || r.Writing != 0 {
-			at.Files = append(at.Files, BackendFile{name, safetext.Name(piece.File(r.Ref))})
+		if piece.Live() && (piece.Made || r.Writing != 0) {
+			at.Files = append(at.Files, BackendFile{s.engine.Pool.NameOf(piece.Partition), safetext.Name(piece.File(r.Ref))})
 		}
 	}
 	if r.Kind == xref.Directory {

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"nfsquared/internal/jobs"
@@ -30,4 +31,18 @@ func (s *Server) waitJob(ctx context.Context, args JobArgs) (jobs.Job, error) {
 
 func (s *Server) cancelJob(ctx context.Context, args JobArgs) (jobs.Job, error) {
 	return s.jobs.Cancel(ctx, args.ID)
+}
+
+// starter defines a kind of job, and returns what checks a request and starts one.
+func starter[Request fmt.Stringer, Args, Result any](s *Server, kind string, resumes bool,
+	plan func(context.Context, Request) (Args, error), run func(context.Context, Args, jobs.Report) (Result, error),
+) func(context.Context, Request) (jobs.Job, error) {
+	defined := jobs.Define(s.jobs, kind, resumes, run)
+	return func(ctx context.Context, req Request) (jobs.Job, error) {
+		args, err := plan(ctx, req)
+		if err != nil {
+			return jobs.Job{}, err
+		}
+		return defined.Start(ctx, req.String(), args)
+	}
 }

@@ -5,6 +5,7 @@ import (
 
 	"nfsquared/internal/fsck"
 	"nfsquared/internal/jobs"
+	"nfsquared/internal/mover"
 )
 
 // The routes. Their names and JSON are promised to every later release.
@@ -18,6 +19,23 @@ const (
 	WaitJob   Route[JobArgs, jobs.Job]      = "jobs/wait"
 	CancelJob Route[JobArgs, jobs.Job]      = "jobs/cancel"
 	Fsck      Route[fsck.Options, jobs.Job] = "fsck"
+
+	Add  Route[AddArgs, Partition] = "partitions/add"
+	Join Route[AddArgs, Partition] = "partitions/join"
+	Set  Route[SetArgs, Partition] = "partitions/set"
+
+	ListPolicies Route[None, Policies]        = "policies"
+	SetPolicy    Route[PolicyArgs, Policies]  = "policies/set"
+	Explain      Route[PathArgs, Explanation] = "policies/explain"
+	Simulate     Route[PolicyArgs, jobs.Job]  = "policies/simulate"
+
+	Move      Route[mover.MoveRequest, jobs.Job]      = "move"
+	Rebalance Route[mover.RebalanceRequest, jobs.Job] = "rebalance"
+	Drain     Route[mover.DrainRequest, jobs.Job]     = "drain"
+	Adopt     Route[mover.AdoptRequest, jobs.Job]     = "adopt"
+	Scrub     Route[mover.ScrubRequest, jobs.Job]     = "scrub"
+	GetLayout Route[PathArgs, Layout]                 = "layout"
+	SetLayout Route[mover.LayoutRequest, jobs.Job]    = "layout/set"
 )
 
 func (s *Server) routes() {
@@ -33,6 +51,25 @@ func (s *Server) routes() {
 		return fsck.Check(ctx, s.engine, opts, report)
 	})
 	Fsck.serve(s, func(ctx context.Context, opts fsck.Options) (jobs.Job, error) { return check.Start(ctx, "fsck", opts) })
+
+	Add.serve(s, s.add)
+	Join.serve(s, s.join)
+	Set.serve(s, s.set)
+
+	m := mover.Mover{Engine: s.engine}
+	ListPolicies.serve(s, s.policies)
+	SetPolicy.serve(s, s.setPolicy)
+	Explain.serve(s, s.explain)
+	Simulate.serve(s, starter(s, "simulate", false, s.rule, m.Simulate))
+
+	Move.serve(s, starter(s, "move", true, m.PlanMove, m.Move))
+	Rebalance.serve(s, starter(s, "rebalance", true, m.PlanRebalance, m.Rebalance))
+	Drain.serve(s, starter(s, "drain", true, m.PlanDrain, s.drain))
+	Adopt.serve(s, starter(s, "adopt", true, m.PlanAdopt, m.Adopt))
+	Scrub.serve(s, starter(s, "scrub", true, m.PlanScrub, m.Scrub))
+	GetLayout.serve(s, s.layout)
+	s.convert = starter(s, "layout", true, m.PlanLayout, m.Convert)
+	SetLayout.serve(s, s.convert)
 }
 
 // Token admits callers over TCP.

@@ -21,6 +21,7 @@ import (
 
 	"nfsquared/internal/engine"
 	"nfsquared/internal/jobs"
+	"nfsquared/internal/mover"
 	"nfsquared/internal/pool"
 )
 
@@ -39,10 +40,13 @@ type Server struct {
 	mux    *http.ServeMux
 	end    context.CancelFunc
 
+	convert   func(context.Context, mover.LayoutRequest) (jobs.Job, error)
+	repairing sync.WaitGroup
+
 	serving sync.RWMutex // held shared by every request, so that Close can wait for them
 }
 
-// NewServer returns the server of an open pool, and resumes the pool's jobs.
+// NewServer returns the server of an open pool, and starts the pool's jobs and repairs.
 func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 	life, end := context.WithCancel(context.Background())
 	s := &Server{engine: e, opts: opts, jobs: jobs.New(e.Pool, e.Log), mux: http.NewServeMux(), end: end}
@@ -53,7 +57,11 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 	}
 	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
 	s.routes()
-	return s, s.jobs.Resume()
+	if err := s.jobs.Resume(); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	s.repairing.Go(func() { mover.Mover{Engine: e}.KeepRepairing(life) })
+	return s, nil
 }
 
 // Serve answers callers on l until Close.
@@ -71,6 +79,7 @@ func (s *Server) Close() error {
 	s.serving.Lock()
 	defer s.serving.Unlock()
 	s.jobs.Close()
+	s.repairing.Wait()
 	return err
 }
 

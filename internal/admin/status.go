@@ -4,7 +4,9 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
+	"nfsquared/internal/jobs"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
@@ -18,6 +20,11 @@ type Status struct {
 	Objects    int64       `json:"objects"`
 	Partitions []Partition `json:"partitions"`
 	Catalogs   []Catalog   `json:"catalogs"`
+	Copies     int         `json:"copies"` // of catalogs, and by default of files
+	// ShortCopies counts the copies of files that wait for repair.
+	ShortCopies int64      `json:"short_copies"`
+	Policies    []Policy   `json:"policies"`
+	Jobs        []jobs.Job `json:"jobs"` // that are running
 	// Warnings say, in words, all that needs an operator.
 	Warnings []string `json:"warnings"`
 }
@@ -42,13 +49,14 @@ type Partition struct {
 type Catalog struct {
 	ID           xref.CatalogID `json:"id"`
 	Partition    string         `json:"partition"`
+	Mirrors      []string       `json:"mirrors"` // Partition is the first
 	Open         bool           `json:"open"`
 	Objects      int64          `json:"objects"`
 	JournalBytes uint64         `json:"journal_bytes"`
 	Trouble      string         `json:"trouble,omitempty"`
 }
 
-func (s *Server) status(context.Context, None) (Status, error) {
+func (s *Server) status(ctx context.Context, _ None) (Status, error) {
 	p := s.engine.Pool
 	space := p.Space()
 	status := Status{Pool: p.Config().Pool, NFS: s.opts.NFS.String(), Capacity: space.Capacity, Free: space.Free, Warnings: []string{}}
@@ -58,12 +66,19 @@ func (s *Server) status(context.Context, None) (Status, error) {
 		described := Catalog{
 			ID: c.ID, Partition: p.NameOf(p.Config().HostOf(c.ID)), Open: stats.Open, Objects: stats.Objects, JournalBytes: stats.JournalBytes,
 		}
+		for _, id := range p.Config().Catalogs[c.ID].On {
+			described.Mirrors = append(described.Mirrors, p.NameOf(id))
+		}
+		if len(described.Mirrors) < p.Config().Copies {
+			status.warn("catalog %d has %d of its %d mirrors", c.ID, len(described.Mirrors), p.Config().Copies)
+		}
 		if stats.Trouble != nil {
 			described.Trouble = stats.Trouble.Error()
 			status.warn("the catalog on %s: %v", described.Partition, stats.Trouble)
 		}
 		for id, usage := range stats.Usage {
 			files[id] += usage.Pieces
+			status.ShortCopies += usage.Wanting
 		}
 		status.Objects, status.Catalogs = status.Objects+stats.Objects, append(status.Catalogs, described)
 	}
@@ -80,7 +95,26 @@ func (s *Server) status(context.Context, None) (Status, error) {
 			status.warn("%s is 95%% full, and takes no new files while another has room", described.Name)
 		}
 	}
+	s.addActivity(ctx, &status)
 	return status, nil
+}
+
+func (s *Server) addActivity(ctx context.Context, status *Status) {
+	if status.Copies = max(s.engine.Pool.Config().Copies, 1); status.ShortCopies > 0 {
+		status.warn("copies of files that wait for repair: %d", status.ShortCopies)
+	}
+	if err := s.engine.Pool.Doubt(); err != nil {
+		status.warn("%v", err)
+	}
+	status.Jobs = slices.DeleteFunc(s.jobs.List(), func(job jobs.Job) bool { return job.State != jobs.Running })
+	all, _ := s.policies(ctx, None{})
+	for _, policy := range all.Policies {
+		if policy.Failures > 0 {
+			status.warn("the policy %s at %s has failed, and the default stood in (%d times): %s", policy.Name, policy.Path, policy.Failures, policy.LastFailure)
+		}
+		policy.Source = ""
+		status.Policies = append(status.Policies, policy)
+	}
 }
 
 func (s *Status) warn(format string, args ...any) {

@@ -18,6 +18,8 @@ const (
 	checkpointTick = 2 * time.Second
 	maxTicks       = 15
 	maxDirtyDirs   = 1024
+	// Changes that skip the journal are not bounded by it.
+	maxDirtyRecords = 1 << 15
 )
 
 // checkpoint is one that was begun. If it fails it is resumed and never redone,

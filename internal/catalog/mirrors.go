@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 
 	"nfsquared/internal/journal"
 	"nfsquared/internal/pool"
@@ -67,4 +68,30 @@ func (c *Catalog) levelJournal(span journal.Span) error {
 		return err
 	}
 	return c.host.Write(c.life, name, 0, best)
+}
+
+// VerifyMirrors reads each mirror by itself, and calls found for those that are damaged
+// while another is not. With drop set they are given up, and so made anew.
+func (c *Catalog) VerifyMirrors(ctx context.Context, drop bool, found func(Damage)) error {
+	if !c.host.Mirrored() {
+		return nil
+	}
+	damaged, clean := map[pool.ID]error{}, false
+	err := c.host.EachMirror(ctx, func(ctx context.Context, on pool.ID) error {
+		err := c.Verify(ctx, false, func(d Damage) { damaged[on] = d.Err })
+		if errors.Is(err, stored.ErrDamaged) {
+			damaged[on], err = err, nil
+		}
+		clean = clean || damaged[on] == nil
+		return err
+	})
+	for on, damage := range damaged {
+		if err == nil && clean && drop {
+			err = c.host.Distrust(ctx, on, damage)
+		}
+		if clean {
+			found(Damage{Err: fmt.Errorf("the mirror on %s: %w", c.set.pool.NameOf(on), damage), Salvaged: drop && err == nil, Whole: true})
+		}
+	}
+	return err
 }

@@ -46,6 +46,7 @@ type Record struct {
 	Nlink               uint32
 	Size, Used          uint64
 	Atime, Mtime, Ctime Time
+	LastRead            Time // roughly, and for policies alone: reading moves no time that clients see
 
 	// Parent and Name are exact for a directory; a root is its own parent.
 	// For anything else they are the last name that it was given, and only a hint.
@@ -155,6 +156,7 @@ func (r *Record) encode(f *stored.Fields) {
 	f.Uint(24, r.Keep)
 	f.Bytes(25, r.Inline)
 	f.Uint(26, r.Under)
+	f.Uint(28, uint64(r.LastRead))
 	if r.Shape != nil {
 		start := f.Begin(27)
 		r.Shape.Encode(f)
@@ -220,6 +222,8 @@ func decodeRecord(b []byte) (*Record, error) {
 			r.Inline = slices.Clone(s.Bytes())
 		case 26:
 			r.Under = s.Uint()
+		case 28:
+			r.LastRead = Time(s.Uint())
 		case 27:
 			shape, err := layout.DecodeShape(s.Bytes())
 			r.Shape = shape

@@ -141,7 +141,9 @@ func (c *Catalog) commit(tx *Txn) (seq journal.Seq, wait func(context.Context) e
 	for i := range tx.mutations {
 		c.apply(&tx.mutations[i], max(seq, tx.seen))
 	}
-	c.commits++
+	if c.commits++; len(c.active.records) > maxDirtyRecords && tx.unlogged {
+		c.wantCheckpoint.raise()
+	}
 	return seq, nil, nil
 }
 

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"syscall"
 
+	"nfsquared/internal/backend"
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/nfs3"
@@ -151,6 +152,24 @@ func (s *Store) explain(err error, r *catalog.Record, piece layout.Piece) error 
 	return fmt.Errorf("%w: backend file %s:%s of %q: %v", syscall.EIO, s.pool.NameOf(piece.Partition), piece.File(r.Ref), r.Name, err)
 }
 
+// maxUndone bounds how often a server's restarts may undo one create or truncate.
+const maxUndone = 8
+
+var errUndone = fmt.Errorf("its server keeps forgetting changes: %w", backend.ErrUnavailable)
+
+// createAndWrite starts over if the server loses power, and the new file with it, between the two.
+func (f backendFile) createAndWrite(off uint64, data []byte, how nfs3.Stability) (backend.Written, error) {
+	for range maxUndone {
+		if err := f.part.Client().Create(f.ctx, f.path); err != nil {
+			return backend.Written{}, err
+		}
+		if written, err := f.part.Client().Write(f.ctx, f.path, off, data, how); !errors.Is(err, fs.ErrNotExist) {
+			return written, err
+		}
+	}
+	return backend.Written{}, errUndone
+}
+
 // The methods below leave the file durable, and return its attributes.
 
 func (f backendFile) attributes(attr nfs3.Optional[nfs3.Attr], err error) (nfs3.Attr, error) {
@@ -164,23 +183,34 @@ func (f backendFile) commit() (nfs3.Attr, error) {
 	return f.attributes(f.part.Client().Commit(f.ctx, f.path))
 }
 
-// make makes the file, if it is missing, with some bytes at an offset.
-func (f backendFile) make(off uint64, data []byte) (nfs3.Attr, error) {
-	if err := f.part.Client().Create(f.ctx, f.path); err != nil {
-		return nfs3.Attr{}, err
+// make makes the file, if it is missing, with its first bytes.
+func (f backendFile) make(data []byte) (nfs3.Attr, error) {
+	if len(data) > 0 {
+		written, err := f.createAndWrite(0, data, nfs3.DataSync)
+		return f.attributes(written.Attr, err)
 	}
-	if len(data) == 0 {
-		return f.commit()
+	for range maxUndone {
+		if err := f.part.Client().Create(f.ctx, f.path); err != nil {
+			return nfs3.Attr{}, err
+		}
+		if attr, err := f.commit(); !errors.Is(err, fs.ErrNotExist) {
+			return attr, err
+		}
 	}
-	written, err := f.part.Client().Write(f.ctx, f.path, off, data, nfs3.DataSync)
-	return f.attributes(written.Attr, err)
+	return nfs3.Attr{}, errUndone
 }
 
+// resize goes by the size after the COMMIT, since a server that loses power before it forgets the truncate.
 func (f backendFile) resize(size uint64) (nfs3.Attr, error) {
-	if err := f.part.Client().Truncate(f.ctx, f.path, size); err != nil {
-		return nfs3.Attr{}, err
+	for range maxUndone {
+		if err := f.part.Client().Truncate(f.ctx, f.path, size); err != nil {
+			return nfs3.Attr{}, err
+		}
+		if attr, err := f.commit(); err != nil || attr.Size == size {
+			return attr, err
+		}
 	}
-	return f.commit()
+	return nfs3.Attr{}, errUndone
 }
 
 // fit is resize, except that a server need not hold a hole at the end that it finds too long.

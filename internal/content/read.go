@@ -83,29 +83,38 @@ func (s *Store) readBackend(ctx context.Context, r *catalog.Record, want layout.
 		return data, s.explain(err, r, r.Layout[0])
 	}
 	pieces := s.byPreference(r, site)
-	// A run ends where any piece's does, so that one set of pieces holds all of it.
-	cuts := []uint64{want.From, want.To}
-	for _, p := range pieces {
-		for run := range p.Runs(want) {
-			cuts = append(cuts, run.From, run.To)
-		}
-	}
-	slices.Sort(cuts)
-	if cuts = slices.Compact(cuts); len(cuts) == 2 {
+	runs := runsOf(pieces, want)
+	if len(runs) == 1 {
 		return s.readRun(ctx, r, pieces, want)
 	}
 	whole := bufpool.Get(int(want.To - want.From))
 	group, ctx := errgroup.WithContext(ctx)
-	for i := range len(cuts) - 1 {
+	for _, run := range runs {
 		group.Go(func() error {
-			data, err := s.readRun(ctx, r, pieces, layout.Range{From: cuts[i], To: cuts[i+1]})
-			into := whole.B[cuts[i]-want.From : cuts[i+1]-want.From]
+			data, err := s.readRun(ctx, r, pieces, run)
+			into := whole.B[run.From-want.From : run.To-want.From]
 			clear(into[copy(into, data.Bytes):])
 			data.Owner.Release()
 			return err
 		})
 	}
 	return Data{Bytes: whole.B, Owner: whole}, group.Wait()
+}
+
+// runsOf cuts a range wherever a piece's share of it begins or ends, so that one set of pieces holds all of each run.
+func runsOf(pieces layout.Layout, whole layout.Range) (runs []layout.Range) {
+	cuts := []uint64{whole.From, whole.To}
+	for _, p := range pieces {
+		for run := range p.Runs(whole) {
+			cuts = append(cuts, run.From, run.To)
+		}
+	}
+	slices.Sort(cuts)
+	cuts = slices.Compact(cuts)
+	for i := range len(cuts) - 1 {
+		runs = append(runs, layout.Range{From: cuts[i], To: cuts[i+1]})
+	}
+	return runs
 }
 
 // byPreference returns the live pieces: the current first, then those that answer, the near, and the least loaded.

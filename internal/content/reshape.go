@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"io/fs"
 	"slices"
 	"syscall"
 	"time"
@@ -154,6 +155,9 @@ func (s *Store) beginFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record,
 
 func (s *Store) onFilling(ctx context.Context, r *catalog.Record, do func(int, backendFile) error) error {
 	for i, err := range s.onPieces(ctx, r, isFilling, do) {
+		if errors.Is(err, fs.ErrNotExist) { // its server lost power before anything was committed
+			return ErrDisturbed
+		}
 		if err != nil {
 			return s.explain(err, r, r.Layout[i])
 		}

@@ -124,13 +124,13 @@ func (s *Store) flush(r *catalog.Record, piece layout.Piece, f backendFile) (att
 	}
 	if len(r.Inline) > 0 {
 		if !piece.Touches(layout.Range{To: uint64(len(r.Inline))}) {
-			return f.make(0, nil)
+			return f.make(nil)
 		}
-		return f.make(0, r.Inline)
+		return f.make(r.Inline)
 	}
 	if attr, err = f.commit(); errors.Is(err, fs.ErrNotExist) && !piece.Made {
 		s.pool.NoteLoss() // its server lost power before anything was committed
-		return f.make(0, nil)
+		return f.make(nil)
 	}
 	if err == nil && r.Resizing && attr.Size > r.Keep {
 		return f.resize(r.Keep)

@@ -174,9 +174,7 @@ func writePiece(f backendFile, piece layout.Piece, where layout.Range, data []by
 		share := data[run.From-where.From : run.To-where.From]
 		written, err := client.Write(f.ctx, f.path, run.From, share, how)
 		if errors.Is(err, fs.ErrNotExist) && !piece.Made && piece.Live() { // its server lost power before anything was committed
-			if err = client.Create(f.ctx, f.path); err == nil {
-				written, err = client.Write(f.ctx, f.path, run.From, share, how)
-			}
+			written, err = f.createAndWrite(run.From, share, how)
 		}
 		if err != nil {
 			return w, err

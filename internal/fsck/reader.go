@@ -118,7 +118,7 @@ func (rd *Reader) OnCatalog(id xref.CatalogID, do func(*catalog.Op, *catalog.Cat
 	if err != nil {
 		return err
 	}
-	return rd.On([]pool.ID{rd.engine.Pool.Config().HostOf(id)}, func(op *catalog.Op) error { return do(op, c) })
+	return rd.On(rd.engine.Pool.Config().Catalogs[id].On, func(op *catalog.Op) error { return do(op, c) })
 }
 
 var errInDoubt = fmt.Errorf("a change waits for the word of another catalog, whose %w", pool.ErrDown)

@@ -2,6 +2,7 @@ package namespace
 
 import (
 	"syscall"
+	"time"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/content"
@@ -22,7 +23,7 @@ func (fs *FS) file(req *Request, ref xref.Ref, want Right) (*Record, error) {
 	case want == Read && !mayRead(req.Identity, r), want == Write && !mayWrite(req.Identity, r):
 		return nil, syscall.EACCES
 	}
-	return r, nil
+	return r, req.reachBytes(r)
 }
 
 // Read returns n bytes from off, or fewer at the end of the file.
@@ -35,7 +36,28 @@ func (fs *FS) Read(req *Request, ref xref.Ref, off uint64, n int) (data content.
 		data.Owner.Release()
 		return content.Data{}, err
 	}
+	if fs.placer.HeedsReads() {
+		fs.noteRead(data.File)
+	}
 	return data, nil
+}
+
+// noteRead keeps a file's idle time right to a second, or for an old file to an hour. It never waits.
+func (fs *FS) noteRead(r *Record) {
+	now := catalog.Now()
+	if time.Duration(now-max(r.Mtime, r.LastRead)) < min(time.Second+time.Duration(now-r.Mtime)/64, time.Hour) {
+		return
+	}
+	_ = fs.catalogs.View(&catalog.Op{NoWait: true}, r.Ref, func(tx *catalog.Txn) error {
+		old, err := tx.Record(r.Ref)
+		if old != nil {
+			r := old.Clone()
+			r.LastRead = now
+			tx.Put(old, r)
+			tx.Unlogged()
+		}
+		return err
+	})
 }
 
 // Write stores data at off, and returns the verifier under which it did.
@@ -61,11 +83,12 @@ func (fs *FS) Write(req *Request, ref xref.Ref, off uint64, data []byte, how nfs
 
 // dropPrivileges is durable before the write that calls for it begins.
 func (fs *FS) dropPrivileges(req *Request, ref xref.Ref) error {
-	c, err := fs.catalogs.Get(ref.Home())
+	c, err := fs.home(req, ref)
 	if err != nil {
 		return err
 	}
-	return c.Update(&req.Op, func(tx *catalog.Txn) error {
+	// Lazily, for Update would keep a large write in memory for as long as the journal hangs.
+	return req.settled(c.UpdateLazily(&req.Op, func(tx *catalog.Txn) error {
 		old, err := tx.Record(ref)
 		if old != nil {
 			r := old.Clone()
@@ -73,11 +96,16 @@ func (fs *FS) dropPrivileges(req *Request, ref xref.Ref) error {
 			tx.Put(old, r)
 		}
 		return err
-	})
+	}))
 }
 
 // Commit makes durable all the writes to a file that were made under the verifier that it returns.
 func (fs *FS) Commit(req *Request, ref xref.Ref) (r *Record, verifier uint64, err error) {
-	r, err = fs.content.Commit(&req.Op, ref)
+	if r, err = fs.object(req, ref); err == nil && r.Writing != 0 {
+		err = req.reachBytes(r)
+	}
+	if err == nil {
+		r, err = fs.content.Commit(&req.Op, ref)
+	}
 	return fs.certain(catalog.Effect{After: r}).After, fs.content.Verifier(), req.settled(err)
 }

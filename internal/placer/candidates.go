@@ -51,6 +51,27 @@ type snapshot struct {
 	waiting     bool    // a partition that would take files is down
 }
 
+func offerOf(part *pool.Partition) placement.Partition {
+	m, space := part.Member(), part.Space()
+	return placement.Partition{Name: m.Name, Labels: m.Labels, Free: space.Free, Capacity: space.Capacity, Load: part.Load()}
+}
+
+// Including returns candidates with the partition that a file is on, which may keep it though it takes nothing new.
+func (p *Placer) Including(c Candidates, id pool.ID) Candidates {
+	if part, err := p.pool.Partition(id); err == nil && !slices.Contains(c.ids, id) && part.Member().Role != pool.Draining {
+		c = Candidates{slices.Clip(c.Partitions), slices.Clip(c.ids)}
+		c.add(id, offerOf(part))
+	}
+	return c
+}
+
+// Take pretends that a candidate has bytes less free.
+func (c Candidates) Take(id pool.ID, bytes int64) {
+	if i := slices.Index(c.ids, id); i >= 0 {
+		c.Partitions[i].Free = uint64(max(int64(c.Partitions[i].Free)-bytes, 0))
+	}
+}
+
 const snapshotAge = 50 * time.Millisecond
 
 // Unfit says why a partition is offered to no policy, or is empty.
@@ -84,7 +105,7 @@ func (p *Placer) snapshot() *snapshot {
 		if Unfit(part) != "" {
 			continue
 		}
-		offer := placement.Partition{Name: m.Name, Labels: m.Labels, Free: space.Free, Capacity: space.Capacity, Load: part.Load()}
+		offer := offerOf(part)
 		s.files.add(m.ID, offer)
 		s.catalogs[m.ID] = s.config.CatalogOn(m.ID)
 		switch {

@@ -138,7 +138,7 @@ func (p *Placer) Describe(r *catalog.Record, dir xref.Ref, dirPath, name string)
 	}
 	if r.Ref != 0 {
 		now := catalog.Now()
-		f.Age, f.Idle = max(time.Duration(now-r.Mtime), 0), max(time.Duration(now-max(r.Mtime, r.Atime)), 0)
+		f.Age, f.Idle = max(time.Duration(now-r.Mtime), 0), max(time.Duration(now-max(r.Mtime, r.Atime, r.LastRead)), 0)
 	}
 	if len(r.Layout) > 0 {
 		f.Current = p.pool.NameOf(r.Layout[0].Partition)
@@ -153,8 +153,11 @@ type Decision struct {
 	Failure error // of the policy, if the default had to stand in
 }
 
-// Decide runs a policy. There must be a candidate.
+// Decide runs a policy. With no candidate, the decision is empty.
 func (p *Placer) Decide(policy *Policy, f placement.File, among Candidates) (d Decision) {
+	if len(among.ids) == 0 {
+		return d
+	}
 	if d.Choice, d.Failure = policy.run(f, among); d.Failure != nil || d.Partition == "" {
 		d.Choice, _ = p.fallback.run(f, among) // a built-in does not fail
 	}

@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/script"
 	"nfsquared/placement"
@@ -54,6 +55,10 @@ func (p *Policy) run(f placement.File, among Candidates) (choice placement.Choic
 	if choice, err = p.policy.Place(f, among.Partitions); err == nil && choice.Partition != "" && among.ID(choice.Partition) == 0 {
 		err = fmt.Errorf("it chose %q, which was not on offer", choice.Partition)
 	}
+	if err == nil && (choice.Copies != 0 || choice.StripeUnit != 0 || choice.StripeWidth != 0) {
+		// Whether there are enough partitions can change, and is left to whoever lays the file out.
+		err = layout.Shape{Copies: choice.Copies, Stripe: layout.Stripe{Unit: choice.StripeUnit, Width: choice.StripeWidth}}.Check(layout.MaxWidth)
+	}
 	return choice, err
 }
 
@@ -80,6 +85,7 @@ type policies struct {
 	everywhere *Policy // set if one policy applies to all and needs no path
 	byDir      map[xref.Ref]*Policy
 	list       []*Policy
+	heedsReads bool
 }
 
 func (p *Placer) current() *policies {
@@ -108,6 +114,9 @@ func (p *Placer) current() *policies {
 	if len(next.list) == 1 && len(next.root.Source) == 0 && (next.root != next.base || p.opts.Default == nil) {
 		next.everywhere = next.root
 	}
+	next.heedsReads = slices.ContainsFunc(next.list, func(policy *Policy) bool {
+		return len(policy.Source) > 0 || policy == next.base && p.opts.Default != nil
+	})
 	p.policies.Store(next)
 	return next
 }
@@ -127,6 +136,9 @@ func (old *policies) compiled(rule Rule) *Policy {
 	}
 	return p
 }
+
+// HeedsReads reports whether a policy is in force that may ask how long a file has been idle.
+func (p *Placer) HeedsReads() bool { return p.current().heedsReads }
 
 // Policies returns the policies in force. One with no Dir is the gateway's default.
 func (p *Placer) Policies() []*Policy { return p.current().list }

@@ -12,7 +12,6 @@ import (
 	"unicode/utf8"
 
 	"nfsquared/internal/backend"
-	"nfsquared/xref"
 )
 
 // This file has what an operator does to the members of a running pool.
@@ -241,24 +240,29 @@ func removeEmpty(ctx context.Context, store backend.Store, top string) {
 	_ = walkTree(ctx, store, top, func(dir string, _ []string) error { _ = store.RemoveDir(ctx, dir); return nil })
 }
 
-// WriteOff takes a dead member out of the pool with all that lies on it, and returns the catalogs that had no other mirror.
-func (p *Pool) WriteOff(ctx context.Context, id ID) (lost []xref.CatalogID, err error) {
+// WriteOff takes a dead member out of the pool with all that lies on it. A catalog that had no other mirror goes with it.
+func (p *Pool) WriteOff(ctx context.Context, id ID) error {
 	if slices.Equal(p.Config().keepers(), []ID{id}) {
-		return nil, fmt.Errorf("%s holds the only current copy of the pool's root; bring it back, or save what is left with `nfsq rescue`", p.NameOf(id))
+		return fmt.Errorf("%s holds the only current copy of the pool's root; bring it back, or save what is left with `nfsq rescue`", p.NameOf(id))
 	}
-	err = p.update(ctx, true, func(c *Config) error {
-		lost = nil
+	return p.update(ctx, true, func(c *Config) error {
 		for _, catalog := range c.CatalogsOn(id) {
 			if c.Catalogs[catalog] = c.Catalogs[catalog].without(id); len(c.Catalogs[catalog].On) == 0 {
 				delete(c.Catalogs, catalog)
-				lost = append(lost, catalog)
 			}
+		}
+		if len(c.keepers()) == 0 {
+			return fmt.Errorf("the root's %w", ErrDown)
 		}
 		m := c.Member(id)
 		m.Role, m.Lost = Retired, true
 		return nil
 	})
-	return lost, err
+}
+
+// CheckTraits says why a member cannot be given some traits.
+func (p *Pool) CheckTraits(id ID, traits Traits) error {
+	return traits.apply(p.Config(), new(*p.Config().Member(id)))
 }
 
 // SetCopies sets how many mirrors each catalog is to have, and how many copies a file gets unless told otherwise.

@@ -73,6 +73,9 @@ func (p *Pool) start(ctx context.Context) error {
 	}
 	config := p.survey(ctx, candidates)
 	found, blanks, err := p.classify(config, candidates)
+	if err == nil && config == nil && p.opts.CheckNew != nil {
+		err = p.opts.CheckNew(len(blanks))
+	}
 	if err == nil {
 		err = probe(ctx, blanks)
 	}

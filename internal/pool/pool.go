@@ -42,6 +42,8 @@ type Options struct {
 	Beat     time.Duration // between heartbeats; 0 means a second
 	Log      *slog.Logger
 
+	// CheckNew, if set, may refuse to form a pool of that many partitions.
+	CheckNew func(partitions int) error
 	// Format writes an empty catalog.
 	Format func(context.Context, xref.CatalogID, stored.Files) error
 }

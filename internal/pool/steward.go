@@ -157,3 +157,14 @@ func (p *Partition) SharedFate(others []*Partition) (score int) {
 	}
 	return score
 }
+
+// Mirrored reports whether every catalog that can be used has as many mirrors as it can get now.
+func (p *Pool) Mirrored() bool {
+	config := p.Config()
+	for id, place := range config.Catalogs {
+		if h := p.Host(id); len(place.On) < config.Copies && h.Up() && h.nextMirror(place, true) != nil {
+			return false
+		}
+	}
+	return true
+}

@@ -1,0 +1,67 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"time"
+)
+
+// This file has the partition server's side of joining a pool.
+
+// Route returns the gateway's addresses, and this host's on the way to it. It sends nothing.
+func (c *Client) Route(ctx context.Context) (gateway []netip.Addr, self netip.Addr, err error) {
+	if gateway, err = net.DefaultResolver.LookupNetIP(ctx, "ip", c.Host()); err != nil {
+		return nil, self, fmt.Errorf("cannot find the gateway's host: %w", err)
+	}
+	for i := range gateway {
+		gateway[i] = gateway[i].Unmap()
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "udp", net.JoinHostPort(c.Host(), cmp.Or(c.base.Port(), "80")))
+	if err != nil {
+		return nil, self, fmt.Errorf("there is no route to the gateway: %w", err)
+	}
+	return gateway, conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap(), conn.Close()
+}
+
+const (
+	joinRetry  = 250 * time.Millisecond
+	joinRepeat = 5 * time.Second // a gateway that restarts may have an old address
+)
+
+// StayJoined announces a partition until ctx ends. It waits for a gateway that
+// is not there yet, and fails if the first answer is a refusal.
+func (c *Client) StayJoined(ctx context.Context, args AddArgs, log *slog.Logger) error {
+	for joined, quiet := false, false; ; {
+		p, err := Join.Call(ctx, c, args)
+		refusal, refused := errors.AsType[*Refusal](err)
+		pause := joinRepeat
+		switch {
+		case ctx.Err() != nil:
+		case err == nil:
+			if !joined {
+				log.Info("joined the pool", "partition", p.Name)
+			}
+			joined, quiet = true, false
+		case refused && refusal.Status < http.StatusInternalServerError && !joined:
+			return fmt.Errorf("the gateway refuses this partition: %w", err)
+		default:
+			if !quiet {
+				log.Warn("cannot announce this partition to the gateway; trying on", "err", err)
+			}
+			if quiet = true; !refused {
+				pause = joinRetry
+			}
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}

@@ -1,0 +1,132 @@
+package mover
+
+import (
+	"errors"
+
+	"nfsquared/internal/catalog"
+	"nfsquared/internal/stored"
+	"nfsquared/internal/table"
+	"nfsquared/xref"
+)
+
+// found is a file or directory that a walk has come to.
+type found struct {
+	*catalog.Record
+	dir     *catalog.Record // the directory that it is in
+	dirPath string
+	name    string
+}
+
+func (f found) path() string { return f.dirPath + "/" + f.name }
+
+func (c *crew) object(ref xref.Ref) (r *catalog.Record, err error) {
+	err = c.persist(func(op *catalog.Op) error {
+		r, err = c.Catalogs.Record(op, ref)
+		return err
+	})
+	return r, err
+}
+
+// walk visits a file, or a directory and then all below it. A file with several names is visited once, if it can tell.
+func (c *crew) walk(top xref.Ref, visit func(found) error) error {
+	r, err := c.object(top)
+	if r == nil {
+		return err
+	}
+	dir, err := c.object(r.Parent)
+	if err != nil {
+		return err
+	}
+	c.everywhere = top == catalog.Root
+	f := found{Record: r, dir: r, name: r.Name}
+	if dir != nil && dir.Ref != r.Ref {
+		f.dir, f.dirPath = dir, c.PathOf(c.ctx, dir)
+	}
+	return c.descend(f, visit)
+}
+
+func (c *crew) descend(f found, visit func(found) error) error {
+	if f.Kind != xref.File && f.Kind != xref.Directory {
+		return nil
+	}
+	if err := visit(f); err != nil || f.Kind == xref.File {
+		return err
+	}
+	dir, err := c.object(f.Ref) // the visit may have changed it
+	if dir == nil {
+		return err
+	}
+	return c.eachEntry(f.Ref, func(e stored.Entry) error {
+		r, err := c.object(e.Ref)
+		if r == nil || r.Nlink > 1 && r.Kind == xref.File && (r.Parent != dir.Ref || r.Name != e.Name) && c.meetsElsewhere(r, dir) {
+			return err
+		}
+		return c.descend(found{r, dir, f.path(), e.Name}, visit)
+	})
+}
+
+// meetsElsewhere reports whether a walk that is in a directory comes to a file under its last name too.
+func (c *crew) meetsElsewhere(r, dir *catalog.Record) bool {
+	if r.Parent != dir.Ref && !c.everywhere {
+		return false
+	}
+	other, _, err := c.FS.Lookup(c.AsRoot(c.ctx), r.Parent, r.Name)
+	return err == nil && other.Ref == r.Ref
+}
+
+func (c *crew) eachEntry(dir xref.Ref, visit func(stored.Entry) error) error {
+	var page catalog.Listing
+	for after := stored.Cookie(0); !page.EOF; {
+		err := c.persist(func(op *catalog.Op) error {
+			home, err := c.Catalogs.Get(dir.Home())
+			if err == nil {
+				page, err = home.List(op, dir, after, 256)
+			}
+			return err
+		})
+		for i := 0; err == nil && i < len(page.Entries); i++ {
+			after, err = page.Entries[i].Cookie, errors.Join(c.ctx.Err(), visit(page.Entries[i]))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// eachFile visits the files of a catalog, whatever becomes of their names meanwhile.
+func (c *crew) eachFile(home *catalog.Catalog, visit func(*catalog.Record) error) error {
+	var shards table.Shard
+	err := c.persist(func(op *catalog.Op) (err error) {
+		shards, err = home.Shards(op)
+		return err
+	})
+	for shard := table.Shard(0); err == nil && shard < shards; shard++ {
+		var records []*catalog.Record
+		err = c.persist(func(op *catalog.Op) (err error) {
+			records, err = home.Records(op, shard)
+			return err
+		})
+		for i := 0; err == nil && i < len(records); i++ {
+			if records[i].Kind == xref.File {
+				err = visit(records[i])
+			}
+		}
+	}
+	return err
+}
+
+// weigh tells the job's progress how many bytes there are to copy, by a first walk.
+func (c *crew) weigh(top xref.Ref, bytes func(found) uint64) error {
+	var total uint64
+	c.note("counting")
+	defer c.note("")
+	err := c.walk(top, func(f found) error {
+		if f.Kind == xref.File {
+			total += bytes(f)
+		}
+		return nil
+	})
+	c.expect(total)
+	return err
+}
