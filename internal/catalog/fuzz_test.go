@@ -11,6 +11,8 @@ import (
 	"testing"
 
 	"nfsquared/internal/journal"
+	"nfsquared/internal/layout"
+	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/stored/storedtest"
 	"nfsquared/internal/table"
@@ -113,7 +115,13 @@ func (form storedForm[T]) fuzz(f *testing.F, tidy func(T) T, seeds ...T) {
 
 // variedRecords returns a file's record once for each of its fields, with that field changed.
 func variedRecords(t testing.TB) map[string]*Record {
-	plain := func() *Record { return &Record{Ref: Root, Kind: xref.File, Layout: []Piece{{Partition: 1}}} }
+	plain := func() *Record {
+		stripe := layout.Stripe{Unit: 1 << 20, Width: 2}
+		return &Record{
+			Ref: Root, Kind: xref.File, Shape: &layout.Shape{Stripe: stripe, On: []pool.ID{1}},
+			Layout: layout.Layout{{Partition: 1, Stripe: stripe, Ranges: layout.Ranges{{From: 1, To: 9}}}},
+		}
+	}
 	varied := map[string]*Record{}
 	for {
 		r, changed := plain(), ""
@@ -132,10 +140,14 @@ func variedRecords(t testing.TB) map[string]*Record {
 
 func varyLeaf(t testing.TB, path string, leaf reflect.Value) {
 	switch {
+	case strings.HasSuffix(path, ".Unit"):
+		leaf.SetUint(2 * leaf.Uint())
 	case leaf.CanUint():
 		leaf.SetUint(leaf.Uint() + 1)
-	case leaf.CanInt():
+	case leaf.Kind() == reflect.Int64:
 		leaf.SetInt(-1)
+	case leaf.CanInt():
+		leaf.SetInt(leaf.Int() + 1)
 	case leaf.Kind() == reflect.Bool:
 		leaf.SetBool(true)
 	case leaf.Kind() == reflect.String:

@@ -105,6 +105,9 @@ func (fullError) Error() string { return "a partition is full" }
 
 func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, off uint64, data []byte, how nfs3.Stability) (w Written, err error) {
 	where := layout.Range{From: off, To: off + uint64(len(data))}
+	if err := op.Settle(); err != nil { // the mark comes first
+		return w, err
+	}
 	filling := false
 	if len(r.Layout) > 1 {
 		unlock, err := s.spans.lock(op.Ctx, r.Ref, where)

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
 )
 
@@ -23,9 +25,10 @@ func (r *rescue) saveFile(into *folder, record *catalog.Record, at *place) (name
 		return ""
 	}
 	extent, flaw := r.measure(record)
-	if r.opts.Links && len(record.Layout) == 1 && record.Layout[0].Made && !record.Unsettled() && record.Size == extent {
+	whole := record.Layout.Only(func(p layout.Piece) bool { return p.Whole() && p.IsCurrent() && p.Made })
+	if r.opts.Links && len(whole) > 0 && !record.Unsettled() && record.Size == extent {
 		// A link to a partition that is down is worth having, for when it is back.
-		piece := record.Layout[0]
+		piece := whole[max(slices.IndexFunc(whole, func(p layout.Piece) bool { return r.reader.Up(p.Partition) }), 0)]
 		target := r.mountOf(piece.Partition) + "/" + piece.File(record.Ref)
 		if name, err = r.create(record.Ref, at, func(name string) error { return into.symlink(name, target) }); r.check(at, err) {
 			r.count(&r.report.Links, 1)
@@ -77,7 +80,7 @@ func (r *rescue) current(record *catalog.Record) (now *catalog.Record, err error
 func (r *rescue) withPieces(record *catalog.Record, do func(*catalog.Op) error) error {
 	var partitions []pool.ID
 	for _, piece := range record.Layout {
-		if piece.Made || record.Writing != 0 {
+		if piece.Live() && (piece.Made || record.Writing != 0) {
 			partitions = append(partitions, piece.Partition)
 		}
 	}
@@ -90,19 +93,23 @@ func (r *rescue) withPieces(record *catalog.Record, do func(*catalog.Op) error) 
 // measure returns the offset from which a file can only be zeros, and what is wrong with its backend files.
 func (r *rescue) measure(record *catalog.Record) (extent uint64, flaw error) {
 	extent = uint64(len(record.Inline))
+	var bad layout.Layout
 	for _, piece := range record.Layout {
-		if !piece.Made && record.Writing == 0 {
+		if !piece.Live() || !piece.Made && record.Writing == 0 {
 			continue
 		}
 		attr, err := r.reader.Stat(record.Ref, piece)
 		switch where := r.reader.Where(record.Ref, piece); {
 		case errors.Is(err, fs.ErrNotExist) && !piece.Made:
 		case err != nil:
-			attr.Size, flaw = record.Size, fmt.Errorf("its backend file %s: %w", where, err)
-		case !record.Unsettled() && !record.Fits(piece, attr.Size):
-			flaw = fmt.Errorf("it has %d bytes, but its backend file %s has %d", record.Size, where, attr.Size)
+			attr.Size, flaw, bad = record.Size, fmt.Errorf("its backend file %s: %w", where, err), append(bad, piece)
+		case !record.Unsettled() && !piece.Fits(record.Size, attr.Size):
+			flaw, bad = fmt.Errorf("it has %d bytes, but its backend file %s has %d", record.Size, where, attr.Size), append(bad, piece)
 		}
 		extent = max(extent, attr.Size)
+	}
+	if _, spared := record.Layout.Demoted(func(p layout.Piece) bool { return bad.Index(p) >= 0 }, layout.Stale); spared {
+		flaw = nil
 	}
 	return extent, flaw
 }
@@ -112,7 +119,7 @@ func (r *rescue) copyBytes(file *os.File, record *catalog.Record, extent uint64)
 	for end := min(extent, record.Size); off < end; {
 		n := min(end-off, readSize)
 		err := r.withPieces(record, func(op *catalog.Op) error {
-			data, err := r.engine.Content.Read(op, record, off, int(n))
+			data, err := r.engine.Content.Read(op, record, off, int(n), "")
 			if err != nil {
 				return err
 			}

@@ -120,7 +120,7 @@ func (r *rescue) savedByName(stray fsck.Stray) bool {
 		return false
 	}
 	taken, _ := r.reader.Remains(stray.Of)
-	return taken != nil && taken.Piece == stray.Piece
+	return taken != nil && taken.Piece.Same(stray.Piece)
 }
 
 // saveStray gives a backend file a record in the engine's memory, so that it is
