@@ -57,18 +57,15 @@ func StartGuest(t *testing.T, programs ...string) *Guest {
 
 	initPath := filepath.Join(g.dir, "init")
 	Must(t, os.WriteFile(initPath, []byte(guestInit), 0o755))
+	self, err := os.Executable()
+	Must(t, err)
 	g.machine = newDaemon(t, Command{Args: []string{
-		"linux.uml", "mem=1G", "rootfstype=hostfs", "rw", "quiet", "init=" + initPath, "uml_dir=" + g.dir,
+		self, umlArg, "mem=1G", "rootfstype=hostfs", "rw", "quiet", "init=" + initPath, "uml_dir=" + g.dir,
 		"vec0:transport=tap,ifname=" + tap + ",depth=128,gro=1", "con=null", "con0=null,fd:1",
 		// The kernel hands the parameters that it does not know to init, as its environment.
 		"LAB_IP=" + g.IP, "LAB_CONTROL=" + strings.Replace(listener.Addr().String(), ":", "/", 1),
 	}})
 	g.machine.noisy = true
-	t.Cleanup(func() {
-		if t.Failed() && strings.Contains(g.machine.Stdout(), "ptrace set fp regs failed") {
-			t.Log("User-Mode Linux cannot restore this processor's registers; run the TestKernel tests on one without AMX")
-		}
-	})
 	g.machine.start(func() bool { return len(connected) > 0 })
 	g.control = <-connected
 	t.Cleanup(func() { g.control.Close() })

@@ -33,6 +33,8 @@ const (
 const (
 	// workEnv hands the work directory to the copy of the test binary that runs in the namespaces.
 	workEnv = "NFSQ_LAB_WORK"
+	// umlArg has a copy of the test binary become a guest.
+	umlArg = "--become-uml"
 	// moduleRoot is relative to the directory that go test runs the tests in.
 	moduleRoot = ".."
 )
@@ -59,6 +61,9 @@ func Main(m *testing.M) int {
 }
 
 func run(m *testing.M) (code int, err error) {
+	if len(os.Args) > 1 && os.Args[1] == umlArg {
+		return 0, execUML(os.Args[2:])
+	}
 	if work = os.Getenv(workEnv); work != "" {
 		if err := setUpNamespaces(); err != nil {
 			return 0, err
