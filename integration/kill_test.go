@@ -43,9 +43,10 @@ func TestAcknowledgedWorkSurvivesKills(t *testing.T) {
 	gateway.Replace() // so that only the partitions can answer
 	load.verify(t, "with a new gateway")
 
+	t.Logf("restarts, in order: %v", restarts)
 	slices.Sort(restarts)
 	t.Logf("%d kills, %d operations; from a gateway's restart to its first answer: median %v, longest %v",
-		rounds, load.done.Load(), restarts[len(restarts)/2].Round(time.Millisecond), slices.Max(restarts).Round(time.Millisecond))
+		rounds, load.done.Load(), restarts[len(restarts)/2], slices.Max(restarts))
 }
 
 func TestNewGatewayOnMixedServers(t *testing.T) {
@@ -74,7 +75,7 @@ func timeToAnswer(t *testing.T, client *rawClient, start func()) time.Duration {
 	answered, began := make(chan error, 1), time.Now()
 	go func() {
 		_, err := client.list(t.Context(), client.root)
-		took = time.Since(began)
+		took = time.Since(began).Round(time.Millisecond)
 		answered <- err
 	}()
 	start()
