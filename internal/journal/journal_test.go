@@ -178,7 +178,7 @@ func TestReplayReturnsExactlyWhatIsDurable(t *testing.T) {
 				"append":          add,
 				"append and land": func(t *rapid.T) { add(t); r.land() },
 				"land":            func(*rapid.T) { r.land() },
-				"idle":            func(*rapid.T) { time.Sleep(lazyDelay); synctest.Wait() },
+				"start a write":   func(*rapid.T) { r.Flush(); synctest.Wait() },
 				"grow":            func(t *rapid.T) { storedtest.Must(t, r.Grow(t.Context(), limit)) },
 				"flip":            r.flip,
 				"checkpoint": func(*rapid.T) {

@@ -14,6 +14,7 @@ import (
 	"context"
 	"encoding/binary"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -167,7 +168,7 @@ func (t *Tree) Each(ctx context.Context, id ID, prefix []byte, visit func(stored
 		if err != nil || len(items) < pageSize {
 			return err
 		}
-		from = append(items[pageSize-1].Key, 0)
+		from = slices.Concat(items[pageSize-1].Key, []byte{0})
 	}
 }
 
