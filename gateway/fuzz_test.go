@@ -12,6 +12,7 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/testkit/nfsclient"
+	"nfsquared/internal/testkit/testpool"
 	"nfsquared/internal/xdr"
 )
 
@@ -67,7 +68,7 @@ func samples(dir, file nfs3.Handle) (all []sample) {
 }
 
 // FuzzArguments wants GARBAGE_ARGS, or a well-formed result that blames neither
-// the gateway nor a partition. At the end the pool must pass fsck.
+// the gateway nor a partition. The pool must pass fsck.
 func FuzzArguments(f *testing.F) {
 	// No fuzzer can forge a handle, so inputs have stand-ins, which are replaced by real ones.
 	standIn := func(letter byte) nfs3.Handle { return bytes.Repeat([]byte{letter}, handle.Size) }
@@ -83,7 +84,11 @@ func FuzzArguments(f *testing.F) {
 	objects['F'] = r.file(r.root, "file", alice, 0o666)
 	objects['S'] = r.made(r.Symlink(r.root, "symlink", "file"))
 
+	inputs := 0
 	f.Fuzz(func(t *testing.T, which uint8, asRoot bool, args []byte) {
+		if inputs++; inputs%10_000 == 0 { // nobody hears of a fuzzing worker's last check
+			testpool.Must(t, checkPool(r.gateway))
+		}
 		for letter, h := range objects {
 			args = bytes.ReplaceAll(args, standIn(letter), h)
 		}

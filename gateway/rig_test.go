@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"flag"
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -13,6 +14,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"nfsquared/internal/fsck"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/testkit/nfsclient"
 	"nfsquared/internal/testkit/testpool"
@@ -169,10 +171,16 @@ var restarts = []struct {
 
 func (r *rig) fsck() {
 	r.t.Helper()
-	pool := testpool.On(r.t, r.servers)
-	pool.Engine = r.gateway.engine
-	defer func() { pool.Engine = nil }()
-	pool.Check()
+	r.awaitUp()
+	testpool.Must(r.t, checkPool(r.gateway))
+}
+
+func checkPool(g *Gateway) error {
+	report, err := fsck.Check(context.Background(), g.engine, fsck.Options{}, nil)
+	if err == nil && report.Found > 0 {
+		return fmt.Errorf("fsck: %+v", report.Problems)
+	}
+	return err
 }
 
 func (r *rig) checkpoint() {
