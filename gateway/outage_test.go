@@ -167,3 +167,35 @@ func TestPatience(t *testing.T) {
 	pass(1, nil, nil)
 	equal(t, "others are turned away afterwards", turnsAway(), false)
 }
+
+// The new gateway is a stranger to the pool, and must wait until the old one's lease has lapsed.
+func TestCrashAndDeletedDataDirectory(t *testing.T) {
+	r := newRig(t)
+	d := r.dir(r.root, "p2.d", alice, 0o755)
+	f, data := r.file(d, "p3.f", alice, 0o644), noise(1, large)
+	r.put(f, 0, data)
+	r.crash()
+	r.wipe("")
+	r.start()
+	r.wantName(r.root, "p2.d", d)
+	r.wantName(d, "p3.f", f)
+	r.wantBytes(f, 0, data)
+}
+
+// A file's first large write waits for a journal. It must give way like any other, or a few would take all of a connection's memory.
+func TestLargeWritesStuckOnAJournalGiveWay(t *testing.T) {
+	r := newRig(t)
+	frozen := r.dir(r.root, "p2.frozen", alice, 0o755)
+	var files []nfs3.Handle
+	for i := range 60 {
+		files = append(files, r.file(frozen, fmt.Sprint("p1.", i), alice, 0o644))
+	}
+	r.servers[1].Freeze()
+	defer r.servers[1].Thaw()
+	f, data := &flood{r: r}, noise(1, maxTransfer)
+	f.start("WRITE", len(files), func(i int) nfs3.Status { return r.Write(files[i], 0, data, nfs3.Unstable).Status })
+	testpool.Eventually(t, "most writes are turned away", func() bool { return f.answered.Load() >= 40 })
+	r.workElsewhere(r.root, "")
+	r.servers[1].Thaw()
+	f.running.Wait()
+}
