@@ -87,41 +87,37 @@ func (r *rig) trim() {
 	r.span, r.cut = r.cut.Span, nil
 }
 
-func (r *rig) replay(file []byte, span Span, salvage bool) (Span, error) {
-	files, next := new(storedtest.Files), span.First
-	files.Put(testFile, file)
-	closed, err := Replay(context.Background(), files, span, salvage, func(body []byte) error {
-		if !bytes.Equal(body, r.bodies[next]) {
-			r.t.Fatalf("batch %d has %d bytes that are not the %d appended", next, len(body), len(r.bodies[next]))
+// expect returns an apply function that checks the batches from *next on.
+func (r *rig) expect(next *Seq) func([]byte) error {
+	return func(body []byte) error {
+		if !bytes.Equal(body, r.bodies[*next]) {
+			r.t.Fatalf("batch %d has %d bytes that are not the %d appended", *next, len(body), len(r.bodies[*next]))
 		}
-		next++
+		*next++
 		return nil
-	})
-	if closed.End != next {
-		r.t.Fatalf("the span ends at %d, and the replay at %d", closed.End, next)
 	}
-	return closed, err
 }
 
-func (r *rig) wantReplay(file []byte, span Span, salvage bool, end Seq) {
+func (r *rig) wantReplay(file []byte, span Span, end Seq) {
 	r.t.Helper()
-	if closed, err := r.replay(file, span, salvage); err != nil || closed.End != end {
-		r.t.Fatalf("replayed up to %d, want %d: %v", closed.End, end, err)
+	next := span.First
+	if got, err := replay(file, span, r.expect(&next)); err != nil || got != end || next != end {
+		r.t.Fatalf("replayed up to %d and ended at %d, want %d: %v", next, got, end, err)
 	}
 }
 
 func (r *rig) wantDamage(file []byte, span Span, at Seq) {
 	r.t.Helper()
-	if _, err := r.replay(file, span, false); !errors.Is(err, stored.ErrDamaged) || !strings.Contains(err.Error(), "memory:"+testFile) {
-		r.t.Fatalf("damage to batch %d: got %v", at, err)
+	next := span.First
+	if got, err := replay(file, span, r.expect(&next)); !errors.Is(err, stored.ErrDamaged) || got != at || next != at {
+		r.t.Fatalf("damage to batch %d: replayed up to %d and ended at %d: %v", at, next, got, err)
 	}
-	r.wantReplay(file, span, true, at)
 }
 
 // crash checks what a power cut would leave, with any of the sectors in flight written.
 func (r *rig) crash(t *rapid.T) {
 	file, end := r.files.Get(testFile), r.landed+1
-	r.wantReplay(file, r.span, false, end)
+	r.wantReplay(file, r.span, end)
 	if r.inFlight == nil {
 		return
 	}
@@ -134,11 +130,11 @@ func (r *rig) crash(t *rapid.T) {
 	}
 	closed := r.span
 	closed.End = end
-	r.wantReplay(file, closed, false, end) // a former owner's late write does not count
+	r.wantReplay(file, closed, end) // a former owner's late write does not count
 	if bytes.HasPrefix(place, r.inFlight[:batchHeader+len(r.bodies[end])]) {
 		end++
 	}
-	r.wantReplay(file, r.span, false, end)
+	r.wantReplay(file, r.span, end)
 }
 
 func (r *rig) flip(t *rapid.T) {
@@ -152,7 +148,7 @@ func (r *rig) flip(t *rapid.T) {
 	if r.wantDamage(file, closed, seq); seq < r.landed {
 		r.wantDamage(file, r.span, seq)
 	} else {
-		r.wantReplay(file, r.span, false, seq) // nothing tells it from a torn tail
+		r.wantReplay(file, r.span, seq) // nothing tells it from a torn tail
 	}
 }
 
@@ -162,7 +158,7 @@ func TestReplayReturnsExactlyWhatIsDurable(t *testing.T) {
 		rapid.SyncTest(t, func(t *rapid.T) {
 			r := newRig(t)
 			defer r.stop()
-			limit := rapid.SampledFrom([]uint64{0, 300_000, 1 << 20}).Draw(t, "limit")
+			limit := rapid.SampledFrom([]uint64{0, 300_000, 512 << 10}).Draw(t, "limit")
 			sizes := rapid.OneOf(rapid.IntRange(1, 2000), rapid.IntRange(MaxAppend/4, MaxAppend), rapid.Just(64<<10-batchHeader))
 			add := func(t *rapid.T) {
 				for _, size := range rapid.SliceOfN(sizes, 1, 4).Draw(t, "sizes") {
@@ -187,13 +183,14 @@ func TestReplayReturnsExactlyWhatIsDurable(t *testing.T) {
 					}
 					r.cut = new(r.Cut())
 				},
+				"crash": r.crash,
 				"": func(t *rapid.T) {
 					if !r.Durable(r.landed) || r.Durable(r.landed+1) {
 						t.Fatalf("Durable does not end at batch %d", r.landed)
 					}
-					r.crash(t)
 				},
 			})
+			r.crash(t)
 			r.cut = new(r.Cut())
 			r.trim()
 			used, size := r.Usage()
@@ -236,7 +233,7 @@ func TestWaitOutlastsFailingWritesButNotTheJournal(t *testing.T) {
 		}
 		r.verdict <- nil
 		storedtest.Must(t, <-waited)
-		if r.wantReplay(r.files.Get(testFile), r.span, false, 2); len(r.bodies[1]) != 30 {
+		if r.wantReplay(r.files.Get(testFile), r.span, 2); len(r.bodies[1]) != 30 {
 			t.Error("the two appends did not share a write")
 		}
 
@@ -285,6 +282,23 @@ func TestAShortenedOrMissingFileIsDamage(t *testing.T) {
 		r.wantDamage(r.files.Get(testFile)[:initialSize], r.span, 2)
 		if _, err := Replay(t.Context(), new(storedtest.Files), r.span, false, nil); !errors.Is(err, stored.ErrDamaged) {
 			t.Errorf("a missing file: got %v", err)
+		}
+	})
+}
+
+func TestDamageNamesTheFileAndSalvageStopsThere(t *testing.T) {
+	withRig(t, func(t *testing.T, r *rig) {
+		for range 3 {
+			storedtest.Must(t, r.add(10))
+			r.land()
+		}
+		r.files.Flip(testFile, 8*int(r.offsets[2]))
+		if _, err := Replay(t.Context(), r.files, r.span, false, r.expect(new(Seq(1)))); !errors.Is(err, stored.ErrDamaged) ||
+			!strings.Contains(err.Error(), "memory:"+testFile) {
+			t.Errorf("got %v", err)
+		}
+		if closed, err := Replay(t.Context(), r.files, r.span, true, r.expect(new(Seq(1)))); err != nil || closed.End != 2 {
+			t.Errorf("salvaged %+v, %v", closed, err)
 		}
 	})
 }
