@@ -120,14 +120,21 @@ func (q *request) readlink() {
 }
 
 func (q *request) fsstat() {
-	if r, status, ok := q.statArgument(); ok {
-		space := q.server.engine.Pool.Space()
-		res := nfs3.FsstatRes{
-			Status: status, Attr: q.attr(r), TotalBytes: space.Capacity, FreeBytes: space.Free, AvailBytes: space.Free,
-			TotalFiles: space.Files, FreeFiles: space.FreeFiles, AvailFiles: space.FreeFiles,
-		}
-		res.Encode(q.reply())
+	var args nfs3.HandleArgs
+	if args.Decode(q.args()); !q.decoded() {
+		return
 	}
+	var room namespace.Allocation
+	r, err := q.stat(args.Handle)
+	if err == nil {
+		room, err = q.server.fs.Allocation(&q.Request, r)
+	}
+	whole, free := q.server.engine.Pool.Space(), room.Size-min(room.Used, room.Size)
+	res := nfs3.FsstatRes{
+		Status: q.status(err), Attr: q.attr(r), TotalBytes: room.Size, FreeBytes: free, AvailBytes: free,
+		TotalFiles: whole.Files, FreeFiles: whole.FreeFiles, AvailFiles: whole.FreeFiles,
+	}
+	res.Encode(q.reply())
 }
 
 func (q *request) fsinfo() {

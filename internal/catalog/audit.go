@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 
+	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
@@ -53,6 +54,7 @@ func (c *Catalog) recount(op *Op) (b books, err error) {
 	b.usage, b.listings = map[stored.PartitionID]Usage{}, map[string]bool{}
 	err = c.EachRecord(op, func(r *Record) error {
 		b.objects++
+		b.usage[wholePool] = b.usage[wholePool].plus(Usage{Reserved: r.reservation()})
 		for i, p := range r.Layout {
 			b.usage[p.Partition] = b.usage[p.Partition].plus(r.charge(i))
 		}
@@ -118,7 +120,7 @@ func (c *Catalog) Audit(op *Op, repair bool) (wrong []string, err error) {
 		if c.objects != b.objects {
 			wrong = append(wrong, fmt.Sprintf("it counts %d objects and has %d", c.objects, b.objects))
 		}
-		for _, m := range c.set.pool.Config().Members {
+		for _, m := range append([]pool.Member{{ID: wholePool, Name: "the pool"}}, c.set.pool.Config().Members...) {
 			if have, want := c.usage[m.ID], b.usage[m.ID]; have != want {
 				wrong = append(wrong, fmt.Sprintf("it counts %+v on %s and has %+v", have, m.Name, want))
 				tx.charge(m.ID, want.minus(have))

@@ -130,7 +130,7 @@ func (s *Set) start(id xref.CatalogID) *Catalog {
 
 func (c *Catalog) reset() {
 	for partition, usage := range c.usage {
-		c.set.charge(partition, -usage.Bytes, -usage.Inline)
+		c.set.charge(partition, Usage{}.minus(usage))
 	}
 	c.active, c.requests, c.usage = newOverlay(), requests{}, map[stored.PartitionID]Usage{}
 	c.intents, c.holds, c.decisions = map[txnID]*intent{}, map[holdKey]*intent{}, map[txnID][]xref.CatalogID{}

@@ -13,9 +13,13 @@ import (
 // that finding it after a crash takes no walk. Its keys:
 //
 //	'u' | reference (8)                            an unsettled file
+//	'a' | reference (8)                            an allocation
 //	'w' | reference (8)                            a file with a piece that waits for repair
 //	'g' | partition (2) | epoch (4) | number (8)   garbage; the value is reference (8) | path
 const garbagePrefix = 'g'
+
+// wholePool stands for the partition in usage that belongs to none.
+const wholePool stored.PartitionID = 0
 
 // Chore names a list of files that need something done.
 type Chore byte
@@ -24,13 +28,17 @@ type Chore byte
 const (
 	Unsettled Chore = 'u'
 	Wanting   Chore = 'w'
+	Allocated Chore = 'a' // the allocations, for whoever shows or checks them
 )
 
-var chores = [...]Chore{Unsettled, Wanting}
+var chores = [...]Chore{Unsettled, Wanting, Allocated}
 
 func (chore Chore) lists(r *Record) bool {
-	if chore == Wanting {
+	switch chore {
+	case Wanting:
 		return r.Wanting()
+	case Allocated:
+		return r != nil && r.IsAllocation()
 	}
 	return r.Unsettled()
 }
@@ -51,6 +59,7 @@ func (tx *Txn) account(ref xref.Ref, old, r *Record) {
 			tx.mutations = append(tx.mutations, mutation{kind: mutateMeta, verb: remove, key: chore.key(ref)})
 		}
 	}
+	tx.charge(wholePool, Usage{Reserved: r.reservation() - old.reservation()})
 	var before, after layout.Layout
 	if old != nil {
 		before = old.Layout
@@ -80,6 +89,9 @@ func (r *Record) charge(piece int) Usage {
 	u := Usage{Pieces: 1, Bytes: int64(r.Layout[piece].Bytes)}
 	if piece == 0 { // in whole blocks, so that it bounds the number of waiting files too
 		u.Inline = int64(len(r.Inline)+4095) &^ 4095
+	}
+	if r.Holding.In != 0 { // this much of the promise has been kept
+		u.Reserved = -u.Bytes
 	}
 	if r.Layout[piece].NeedsRepair() {
 		u.Wanting = 1

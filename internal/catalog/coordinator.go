@@ -25,6 +25,7 @@ import (
 // Nobody waits for a hold while having one, so there is no deadlock, and the
 // order makes sure that one of two rivals gets through.
 func (s *Set) Execute(op *Op, made xref.Ref, steps ...Step) (effects Effects, err error) {
+	steps = s.withCharges(steps)
 	coordinator, err := s.Get(steps[0].home())
 	if err != nil {
 		return nil, err

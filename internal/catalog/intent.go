@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"syscall"
 
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
@@ -110,7 +111,7 @@ func (tx *Txn) carryOut(id txnID) (Effects, error) {
 	}
 	tx.pastHolds = true
 	effects, err := tx.Take(in.steps...)
-	if errors.Is(err, ErrConflict) {
+	if _, refused := errors.AsType[syscall.Errno](err); refused || errors.Is(err, ErrConflict) {
 		// The holds rule this out, so a repair of damage has changed the ground. fsck mends the rest.
 		tx.c.log.Error("dropped a change that no longer applies; run `nfsq fsck --repair`", "change", fmt.Sprint(id))
 		tx.mutations, err = tx.mutations[:0], nil

@@ -45,19 +45,20 @@ const (
 
 // Usage is what a catalog's objects take on one partition.
 type Usage struct {
-	Pieces  int64
-	Bytes   int64
-	Garbage int64 // backend files that wait to be removed
-	Inline  int64 // bytes in records that wait to be written there
-	Wanting int64 // pieces that wait for repair
+	Pieces   int64
+	Bytes    int64
+	Garbage  int64 // backend files that wait to be removed
+	Inline   int64 // bytes in records that wait to be written there
+	Wanting  int64 // pieces that wait for repair
+	Reserved int64 // bytes promised to allocations
 }
 
 func (u Usage) plus(v Usage) Usage {
-	return Usage{u.Pieces + v.Pieces, u.Bytes + v.Bytes, u.Garbage + v.Garbage, u.Inline + v.Inline, u.Wanting + v.Wanting}
+	return Usage{u.Pieces + v.Pieces, u.Bytes + v.Bytes, u.Garbage + v.Garbage, u.Inline + v.Inline, u.Wanting + v.Wanting, u.Reserved + v.Reserved}
 }
 
 func (u Usage) minus(v Usage) Usage {
-	return u.plus(Usage{-v.Pieces, -v.Bytes, -v.Garbage, -v.Inline, -v.Wanting})
+	return u.plus(Usage{-v.Pieces, -v.Bytes, -v.Garbage, -v.Inline, -v.Wanting, -v.Reserved})
 }
 
 func (m *mutation) encode(f *stored.Fields) {
@@ -93,6 +94,7 @@ func (m *mutation) encode(f *stored.Fields) {
 	}
 	f.Int(20, m.usage.Inline)
 	f.Int(21, m.usage.Wanting)
+	f.Int(22, m.usage.Reserved)
 	f.End(outer)
 }
 
@@ -156,6 +158,8 @@ func (m *mutation) decode(b []byte) (err error) {
 			m.usage.Inline = s.Int()
 		case 21:
 			m.usage.Wanting = s.Int()
+		case 22:
+			m.usage.Reserved = s.Int()
 		default:
 			s.Unknown()
 		}
@@ -200,7 +204,7 @@ func (c *Catalog) apply(m *mutation, seq journal.Seq) {
 		if c.usage[m.partition] = c.usage[m.partition].plus(m.usage); c.usage[m.partition] == (Usage{}) {
 			delete(c.usage, m.partition)
 		}
-		c.set.charge(m.partition, m.usage.Bytes, m.usage.Inline)
+		c.set.charge(m.partition, m.usage)
 	case mutateRequest:
 		c.requests.add(m.request, m.ref)
 	case mutateIntent:

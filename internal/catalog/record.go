@@ -62,6 +62,9 @@ type Record struct {
 	Exclusive bool
 	Verifier  uint64
 
+	Holding Holding
+	InUse   uint64 // of an allocation
+
 	// Shape is what a directory hands to new files and directories. It is never changed.
 	Shape *layout.Shape
 
@@ -111,8 +114,8 @@ func (r *Record) Filling() bool {
 	return r.Layout.Has(func(p layout.Piece) bool { return p.State == layout.Filling })
 }
 
-// Unsettled reports whether the file is Lagging or Filling. The record may be nil.
-func (r *Record) Unsettled() bool { return r != nil && (r.Lagging() || r.Filling()) }
+// Unsettled reports whether the file is Lagging, Filling or Misbooked. The record may be nil.
+func (r *Record) Unsettled() bool { return r != nil && (r.Lagging() || r.Filling() || r.Misbooked()) }
 
 // Wanting reports whether a piece waits for repair. The record may be nil.
 func (r *Record) Wanting() bool { return r != nil && r.Layout.Has(layout.Piece.NeedsRepair) }
@@ -156,6 +159,9 @@ func (r *Record) encode(f *stored.Fields) {
 	f.Uint(24, r.Keep)
 	f.Bytes(25, r.Inline)
 	f.Uint(26, r.Under)
+	f.Uint(29, uint64(r.Holding.In))
+	f.Uint(30, r.Holding.Bytes)
+	f.Uint(31, r.InUse)
 	f.Uint(28, uint64(r.LastRead))
 	if r.Shape != nil {
 		start := f.Begin(27)
@@ -228,6 +234,12 @@ func decodeRecord(b []byte) (*Record, error) {
 			shape, err := layout.DecodeShape(s.Bytes())
 			r.Shape = shape
 			s.Check(err)
+		case 29:
+			r.Holding.In = xref.Ref(s.Uint())
+		case 30:
+			r.Holding.Bytes = s.UpTo(4 * MaxAllocation)
+		case 31:
+			r.InUse = s.UpTo(math.MaxInt64)
 		default:
 			s.Unknown()
 		}

@@ -127,10 +127,11 @@ func (s *Set) Record(op *Op, ref xref.Ref) (r *Record, err error) {
 	return r, err
 }
 
-func (s *Set) charge(partition stored.PartitionID, bytes, inline int64) {
-	s.inline.Add(inline)
+func (s *Set) charge(partition stored.PartitionID, delta Usage) {
+	s.inline.Add(delta.Inline)
+	s.pool.Reserve(delta.Reserved)
 	if p, err := s.pool.Partition(partition); err == nil {
-		p.Charge(bytes)
+		p.Charge(delta.Bytes)
 	}
 }
 

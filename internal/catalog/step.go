@@ -19,6 +19,12 @@ type Step struct {
 	Kind   xref.Kind // of Ref, for SetEntry
 	Old    xref.Ref  // what the entry must refer to beforehand, for SetEntry
 	Record *Record   // for Create
+
+	// From is what the object must hold beforehand, and To what it holds afterwards. Where
+	// both are the same, only the allocation counts. For SetEntry, To has that of the directory.
+	From, To Holding
+	Delta    int64 // for Charge
+	Force    bool  // no limit and no rule of allocations stops it
 }
 
 // Action is what a step does. The values are stored.
@@ -31,6 +37,8 @@ const (
 	Link                       // count one more name of Ref
 	Unlink                     // count one less; the object goes with its last. A directory must be empty.
 	Move                       // note that Ref was renamed
+	Rebook                     // change what Ref holds
+	Charge                     // add to the use of the allocation Ref; Execute adds these itself
 )
 
 // ErrConflict says that a step did not find what it expected. Look again, and try again.
@@ -73,6 +81,9 @@ func (tx *Txn) Take(steps ...Step) (Effects, error) {
 		if err != nil {
 			return nil, err
 		}
+		if before == nil && s.Action == Charge {
+			continue // damage took the allocation; fsck finds its files other books
+		}
 		if (before == nil) != (s.Action == Create) {
 			return nil, ErrConflict
 		}
@@ -89,10 +100,17 @@ func (tx *Txn) Take(steps ...Step) (Effects, error) {
 }
 
 func (tx *Txn) change(s Step, r *Record) (*Record, error) {
-	r.Ctime = tx.Now()
 	switch s.Action {
+	case Charge:
+		return charged(s, r)
 	case SetEntry:
+		r.Ctime = tx.Now()
 		return r, tx.setEntry(s, r)
+	}
+	if err := tx.book(s, r); err != nil || s.Action == Rebook {
+		return r, err
+	}
+	switch r.Ctime = tx.Now(); s.Action {
 	case Link:
 		r.Nlink++
 	case Unlink:
@@ -114,7 +132,7 @@ func (tx *Txn) setEntry(s Step, dir *Record) error {
 	if err != nil {
 		return err
 	}
-	if old.Ref != s.Old || dir.Kind != xref.Directory || s.Old == s.Ref {
+	if old.Ref != s.Old || dir.Kind != xref.Directory || s.Old == s.Ref || s.Ref != 0 && s.To.In != dir.Within() && !s.Force {
 		return ErrConflict
 	}
 	// A replaced name keeps its cookie, so that a listing under way shows it once.
@@ -146,6 +164,12 @@ func (s Step) encode(f *stored.Fields) {
 	f.Uint(4, uint64(s.Ref))
 	f.Uint(5, uint64(s.Kind))
 	f.Uint(6, uint64(s.Old))
+	f.Uint(8, uint64(s.From.In))
+	f.Uint(9, s.From.Bytes)
+	f.Uint(10, uint64(s.To.In))
+	f.Uint(11, s.To.Bytes)
+	f.Int(12, s.Delta)
+	f.Bool(13, s.Force)
 	if s.Record != nil {
 		start := f.Begin(7)
 		s.Record.encode(f)
@@ -158,7 +182,7 @@ func decodeStep(b []byte) (step Step, err error) {
 	for s.Next() {
 		switch s.Tag {
 		case 1:
-			step.Action = Action(s.UpTo(uint64(Move)))
+			step.Action = Action(s.UpTo(uint64(Charge)))
 		case 2:
 			step.Dir = xref.Ref(s.Uint())
 		case 3:
@@ -172,6 +196,18 @@ func decodeStep(b []byte) (step Step, err error) {
 		case 7:
 			step.Record, err = decodeRecord(s.Bytes())
 			s.Check(err)
+		case 8:
+			step.From.In = xref.Ref(s.Uint())
+		case 9:
+			step.From.Bytes = s.Uint()
+		case 10:
+			step.To.In = xref.Ref(s.Uint())
+		case 11:
+			step.To.Bytes = s.Uint()
+		case 12:
+			step.Delta = s.Int()
+		case 13:
+			step.Force = s.Bool()
 		default:
 			s.Unknown()
 		}

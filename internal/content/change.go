@@ -34,7 +34,7 @@ func (s *Store) Exclusively(op *catalog.Op, ref xref.Ref, emptying bool, change 
 func Resize(r *catalog.Record, size uint64) {
 	switch made := r.Layout.Made(); {
 	case size == r.Size:
-	case size < uint64(len(r.Inline)) || size == 0 && (made || r.Unsettled()):
+	case size < uint64(len(r.Inline)) || size == 0 && (made || r.Lagging()):
 		// A new backend file cannot hold old bytes, whatever reaches the old one late.
 		r.Inline = r.Inline[:min(size, uint64(len(r.Inline)))]
 		renew(r, r.Layout.Emptied())

@@ -44,20 +44,20 @@ func (s *Store) prepare(op *catalog.Op, ref xref.Ref, n uint64) error {
 }
 
 // takesNew reports whether a partition is fit for a new backend file of n bytes.
-func (s *Store) takesNew(op *catalog.Op, id pool.ID, n uint64) bool {
+func (s *Store) takesNew(op *catalog.Op, r *catalog.Record, id pool.ID, n uint64) bool {
 	part, err := s.pool.Partition(id)
-	return err == nil && part.Up() && part.Member().Role == pool.Active && part.Admit(op.Ctx, n)
+	return err == nil && part.Up() && part.Member().Role == pool.Active && part.Admit(op.Ctx, n, r.Holding.In != 0)
 }
 
 // rehome gives the pieces of a file that has no backend files yet other partitions, where their own do not take n bytes.
 func (s *Store) rehome(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, n uint64) (*catalog.Record, error) {
 	next := r.CloneLayout()
 	for i, p := range r.Layout {
-		if !p.Live() || s.takesNew(op, p.Partition, n) {
+		if !p.Live() || s.takesNew(op, r, p.Partition, n) {
 			continue
 		}
 		to, err := s.opts.Placer.Replace(op, next, i, n)
-		if err != nil && len(r.Layout) == 1 {
+		if err != nil && len(r.Layout) == 1 && r.Holding.In == 0 {
 			return nil, err
 		}
 		if err == nil && to != p.Partition { // otherwise using it will tell what becomes of it

@@ -76,7 +76,16 @@ const stepTimeout = time.Minute
 
 // Reshape gives a file the layout of a plan while clients use it, and reports whether there was anything to do.
 func (s *Store) Reshape(ctx context.Context, ref xref.Ref, plan Plan, pace Pace) (changed bool, err error) {
-	return s.reshape(ctx, ref, new(fill), plan, pace)
+	op := &catalog.Op{Ctx: ctx}
+	r, _, err := s.file(op, ref)
+	if err != nil {
+		return false, err
+	}
+	err = s.WithRoom(op, r.Holding.In, func() (err error) {
+		changed, err = s.reshape(ctx, ref, new(fill), plan, pace)
+		return err
+	})
+	return changed, err
 }
 
 func (s *Store) reshape(ctx context.Context, ref xref.Ref, f *fill, plan Plan, pace Pace) (changed bool, err error) {
@@ -136,6 +145,9 @@ func (s *Store) beginFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record,
 			f.target[i].Serial = serial
 		}
 	}
+	if err := s.bookFor(op, r, f.target); err != nil {
+		return nil, err
+	}
 	f.losses = s.pool.Losses()
 	s.setFill(r.Ref, f)
 	var effect catalog.Effect
@@ -151,6 +163,18 @@ func (s *Store) beginFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record,
 	}
 	r = effect.After
 	return r, s.onFilling(op.Ctx, r, func(_ int, file backendFile) error { return file.part.Client().Create(file.ctx, file.path) })
+}
+
+// bookFor has a file hold enough for the layout that it is getting.
+func (s *Store) bookFor(op *catalog.Op, r *catalog.Record, target layout.Layout) error {
+	if r.Holding.In == 0 {
+		return nil
+	}
+	done := slices.Clone(target)
+	for i := range done {
+		done[i].State = layout.Current
+	}
+	return s.book(op, r.Ref, done, r.Size, false)
 }
 
 func (s *Store) onFilling(ctx context.Context, r *catalog.Record, do func(int, backendFile) error) error {
@@ -200,7 +224,11 @@ func (s *Store) endFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, f
 	})
 	if s.pool.Losses() != f.losses {
 		return ErrDisturbed
-	} else if err != nil {
+	}
+	if err == nil {
+		err = s.bookFor(op, r, f.target)
+	}
+	if err != nil {
 		return err
 	}
 	return c.Update(op, edit(r.Ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
@@ -286,7 +314,7 @@ func (s *Store) copyChunk(ctx context.Context, r *catalog.Record, where layout.R
 	}
 	return s.onFilling(ctx, r, func(i int, file backendFile) error {
 		for _, run := range runs {
-			if !s.admits(op, r.Layout[i], run) {
+			if !s.admits(op, r, r.Layout[i], run) {
 				return syscall.ENOSPC
 			}
 			if _, err := writePiece(file, r.Layout[i], run, data.Bytes[run.From-where.From:], nfs3.Unstable); err != nil {

@@ -22,7 +22,15 @@ func (s *Store) Settle(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.settle(op, c, r)
+	if r, err = s.settle(op, c, r); err != nil || !r.Misbooked() {
+		return r, err
+	}
+	// If its allocation is out of reach, the file stays on the list.
+	if above, err := s.catalogs.Get(r.Holding.In.Home()); (err != nil || above.Up()) && s.rebook(op, ref) == nil {
+		r, _, err = s.file(op, ref)
+		return r, err
+	}
+	return r, nil
 }
 
 // settle needs the file's lock, alone.

@@ -30,14 +30,21 @@ var errUnprepared = errors.New("the file is not ready for writing")
 
 // Write stores data at off.
 func (s *Store) Write(op *catalog.Op, ref xref.Ref, off uint64, data []byte, how nfs3.Stability) (Written, error) {
+	req := write{Range: layout.Range{From: off, To: off + uint64(len(data))}, data: data, how: how}
 	for {
-		w, err := s.writeShared(op, ref, off, data, how)
+		w, err := s.writeShared(op, ref, req)
+		if err == nil {
+			return w, nil
+		}
 		if full, isFull := errors.AsType[fullError](err); isFull {
-			err = s.spill(op, ref, full.piece, layout.Range{From: off, To: off + uint64(len(data))})
+			// What an allocation was promised may come out of the space that is kept for metadata.
+			if err = s.spill(op, ref, full.piece, req.Range); errors.Is(err, syscall.ENOSPC) && full.guaranteed && !req.insists {
+				err, req.insists = nil, true
+			}
+		} else if unbooked, isUnbooked := errors.AsType[unbookedError](err); isUnbooked {
+			err = s.WithRoom(op, unbooked.in, func() error { return s.book(op, ref, nil, req.To, req.To > maxInline) })
 		} else if errors.Is(err, errUnprepared) {
 			err = s.prepare(op, ref, uint64(len(data)))
-		} else {
-			return w, err
 		}
 		if err != nil {
 			return Written{}, err
@@ -45,7 +52,15 @@ func (s *Store) Write(op *catalog.Op, ref xref.Ref, off uint64, data []byte, how
 	}
 }
 
-func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, off uint64, data []byte, how nfs3.Stability) (Written, error) {
+// write is a request to write.
+type write struct {
+	layout.Range
+	data    []byte
+	how     nfs3.Stability
+	insists bool // only the server can say that there is no room
+}
+
+func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, req write) (Written, error) {
 	held, err := s.locks.RLock(op.Ctx, ref)
 	if err != nil {
 		return Written{}, err
@@ -55,10 +70,12 @@ func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, off uint64, data []byt
 	switch {
 	case err != nil:
 		return Written{}, err
+	case req.To > r.Size && !covers(r, r.Layout, req.To):
+		return Written{}, unbookedError{r.Holding.In}
 	case r.Writing == c.Epoch():
-		return s.writeBackend(op, c, r, off, data, how)
-	case !r.Layout.Made() && r.Writing == 0 && off+uint64(len(data)) <= maxInline && s.catalogs.InlineBytes() < inlineBacklog:
-		return s.writeInline(op, c, r, int(off), data)
+		return s.writeBackend(op, c, r, req)
+	case !r.Layout.Made() && r.Writing == 0 && req.To <= maxInline && s.catalogs.InlineBytes() < inlineBacklog:
+		return s.writeInline(op, c, r, int(req.From), req.data)
 	}
 	return Written{}, errUnprepared
 }
@@ -67,7 +84,7 @@ func (s *Store) writeInline(op *catalog.Op, c *catalog.Catalog, r *catalog.Recor
 	// Until it is settled, the file has only as many copies as its catalog.
 	if r.Layout.Copies() > len(s.pool.Config().Catalogs[c.ID].On) ||
 		r.Layout.Has(func(p layout.Piece) bool {
-			return p.Live() && !s.takesNew(op, p.Partition, wholeBlocks(uint64(len(data))))
+			return p.Live() && !s.takesNew(op, r, p.Partition, wholeBlocks(uint64(len(data))))
 		}) {
 		return w, errUnprepared
 	}
@@ -99,12 +116,15 @@ func setInline(r *catalog.Record, inline []byte) {
 }
 
 // fullError says that a piece's partition has no room for a write.
-type fullError struct{ piece layout.Piece }
+type fullError struct {
+	piece      layout.Piece
+	guaranteed bool
+}
 
 func (fullError) Error() string { return "a partition is full" }
 
-func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, off uint64, data []byte, how nfs3.Stability) (w Written, err error) {
-	where := layout.Range{From: off, To: off + uint64(len(data))}
+func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, req write) (w Written, err error) {
+	where, data, how := req.Range, req.data, req.how
 	if err := op.Settle(); err != nil { // the mark comes first
 		return w, err
 	}
@@ -120,10 +140,10 @@ func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Reco
 	takes := func(p layout.Piece) bool {
 		return (p.Live() || filling && p.State == layout.Filling) && p.Touches(where)
 	}
-	if where.To > r.Size || r.Used < r.Size {
+	if (where.To > r.Size || r.Used < r.Size) && !req.insists {
 		for _, p := range r.Layout {
-			if p.Live() && !s.admits(op, p, where) {
-				return w, fullError{p}
+			if p.Live() && !s.admits(op, r, p, where) {
+				return w, fullError{p, r.Holding.In != 0}
 			}
 		}
 	}
@@ -135,7 +155,7 @@ func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Reco
 	if _, err := s.excuse(op, c, r, errs); err != nil {
 		for i, p := range r.Layout {
 			if p.Live() && pool.IsFull(errs[i]) {
-				return w, fullError{p}
+				return w, fullError{p, r.Holding.In != 0}
 			}
 		}
 		return w, err
@@ -156,13 +176,13 @@ func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Reco
 }
 
 // admits reports whether a piece's partition has room for its share of a write. One that is down is not full.
-func (s *Store) admits(op *catalog.Op, p layout.Piece, where layout.Range) bool {
+func (s *Store) admits(op *catalog.Op, r *catalog.Record, p layout.Piece, where layout.Range) bool {
 	var n uint64
 	for run := range p.Runs(where) {
 		n += run.To - run.From
 	}
 	part, err := s.pool.Partition(p.Partition)
-	return n == 0 || err != nil || !part.Up() || part.Admit(op.Ctx, n)
+	return n == 0 || err != nil || !part.Up() || part.Admit(op.Ctx, n, r.Holding.In != 0)
 }
 
 type pieceWritten struct {

@@ -60,6 +60,9 @@ func (p *pass) editingBytes(seen *catalog.Record, edit func(*catalog.Record)) fu
 }
 
 func (p *pass) execute(steps ...catalog.Step) error {
+	for i := range steps {
+		steps[i].Force = true // the books of allocations are put right afterwards
+	}
 	return p.ask(steps[0].Dir.Home(), func(op *catalog.Op, _ *catalog.Catalog) error {
 		_, err := p.engine.Catalogs.Execute(op, 0, steps...)
 		return err

@@ -51,7 +51,7 @@ const smallestSplit = 4 << 20
 // place inserts new pieces that hold what p holds: one, or several if no partition has room for all of it.
 func (d *draft) place(at int, p layout.Piece) error {
 	need := d.share(p)
-	to, err := d.Placer.Pick(d.pieces, p, d.on, need)
+	to, err := d.Placer.Pick(d.file, d.pieces, p, d.on, need)
 	if err == nil {
 		d.pieces = slices.Insert(d.pieces, at, p.Anew(to))
 		return nil

@@ -62,6 +62,9 @@ func (m Mover) PlanDrain(ctx context.Context, req DrainRequest) (DrainJob, error
 		return job, fmt.Errorf("the pool keeps %d copies, and would have %d partitions for them; add one first", copies, len(others))
 	case room < part.Used():
 		return job, fmt.Errorf("%s holds %v, and the others have room for %v; add a partition first", req.Name, config.Size(part.Used()), config.Size(room))
+	case m.Pool.Reserved() > 0 && m.Pool.Unreserved(part.ID) < int64(part.Used()):
+		return job, fmt.Errorf("without %s the pool would lack %v of what allocations are guaranteed; add a partition, or shrink them",
+			req.Name, config.Size(int64(part.Used())-m.Pool.Unreserved(part.ID)))
 	}
 	if err := m.checkNoAdoption(part); err != nil {
 		return job, err

@@ -31,6 +31,8 @@ type Spec struct {
 	Verifier uint64
 	Target   string
 	Device   uint64
+
+	allocation uint64 // the size of a directory that is one
 }
 
 // Created is the result of Create. Object is nil if it is not known, or gone again.
@@ -64,19 +66,29 @@ func (fs *FS) Create(req *Request, in xref.Ref, name string, spec Spec) (result 
 			result.Object, err = fs.reuse(req, e.Ref, spec)
 			return err
 		}
-		r, err := fs.newRecord(req, dir, name, spec)
-		if err != nil {
-			return err
-		}
-		effects, err := fs.catalogs.Execute(&req.Op, r.Ref,
-			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Ref: r.Ref, Kind: r.Kind},
-			catalog.Step{Action: catalog.Create, Ref: r.Ref, Record: r})
+		made, err := fs.createIn(req, dir, name, spec)
 		if err == nil {
-			result = Created{r.Ref, r, effects.On(in)}
+			result = made
 		}
 		return err
 	})
 	return result, err
+}
+
+func (fs *FS) createIn(req *Request, dir *Record, name string, spec Spec) (made Created, err error) {
+	r, err := fs.newRecord(req, dir, name, spec)
+	if err != nil {
+		return made, err
+	}
+	r.Holding = r.Need(r.Holding.In)
+	err = fs.taking(req, r.Holding.In, spec.allocation, func() error {
+		effects, err := fs.catalogs.Execute(&req.Op, r.Ref,
+			catalog.Step{Action: catalog.SetEntry, Dir: dir.Ref, Name: name, Ref: r.Ref, Kind: r.Kind, To: r.Holding},
+			catalog.Step{Action: catalog.Create, Ref: r.Ref, Record: r})
+		made = Created{r.Ref, r, effects.On(dir.Ref)}
+		return err
+	})
+	return made, err
 }
 
 func (fs *FS) reuse(req *Request, ref xref.Ref, spec Spec) (*Record, error) {
@@ -114,6 +126,7 @@ func (fs *FS) newRecord(req *Request, dir *Record, name string, spec Spec) (*Rec
 	r := catalog.NewRecord(0, spec.Kind, initialMode(spec))
 	r.Parent, r.Name, r.UID, r.GID = dir.Ref, name, req.UID, req.GID
 	r.Target, r.Size, r.Device = spec.Target, uint64(len(spec.Target)), spec.Device
+	r.Holding = catalog.Holding{In: dir.Within(), Bytes: spec.allocation}
 	r.Exclusive, r.Verifier = spec.IfExists == ReuseIfSame, spec.Verifier
 	if dir.Mode&setgid != 0 {
 		if r.GID = dir.GID; r.Kind == xref.Directory {
@@ -154,7 +167,10 @@ func (fs *FS) place(req *Request, r *Record, shape *layout.Shape) error {
 	home, from := r.Parent.Home(), placer.Origin{Client: req.Client, Site: req.Site}
 	switch r.Kind {
 	case xref.Directory:
-		home, r.Shape = fs.placer.Directory(&req.Op, r, from), shape
+		// Within an allocation directories stay together, so that a charge seldom crosses catalogs.
+		if r.Shape = shape; r.Holding.In == 0 {
+			home = fs.placer.Directory(&req.Op, r, from)
+		}
 	case xref.File:
 		if err := fs.placer.Lay(&req.Op, r, shape, from); err != nil {
 			return err

@@ -32,10 +32,13 @@ func (fs *FS) Link(req *Request, ref, in xref.Ref, name string) (object, dir cat
 			return syscall.EISDIR
 		case r.Nlink >= MaxLinks:
 			return syscall.EMLINK
+		case r.Holding.In != parent.Within():
+			return syscall.EXDEV
 		}
+		books := catalog.Holding{In: r.Holding.In}
 		effects, err := fs.catalogs.Execute(&req.Op, 0,
-			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Ref: ref, Kind: r.Kind},
-			catalog.Step{Action: catalog.Link, Ref: ref, Dir: in, Name: name})
+			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Ref: ref, Kind: r.Kind, To: books},
+			catalog.Step{Action: catalog.Link, Ref: ref, Dir: in, Name: name, From: books, To: books})
 		if err == nil {
 			object, dir = fs.certain(effects.On(ref)), effects.On(in)
 		}
@@ -70,7 +73,7 @@ func (fs *FS) Remove(req *Request, in xref.Ref, name string, isDir bool) (dir ca
 		}
 		effects, err := fs.catalogs.Execute(&req.Op, 0,
 			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Old: e.Ref},
-			catalog.Step{Action: catalog.Unlink, Ref: e.Ref})
+			catalog.Step{Action: catalog.Unlink, Ref: e.Ref, From: r.Frees()})
 		if err == nil {
 			dir = effects.On(in)
 		}

@@ -50,17 +50,20 @@ type sighting struct {
 
 // FS is safe for concurrent use.
 type FS struct {
+	pool     *pool.Pool
 	catalogs *catalog.Set
 	content  *content.Store
 	placer   *placer.Placer
 
 	// parents guard which parent each directory has. Only pinPath takes them, before any other lock.
 	parents keylock.Set[xref.Ref]
+	// promising is held to promise allocations more of the pool, after parents.
+	promising keylock.Set[struct{}]
 }
 
 // New returns the file system of a pool.
-func New(catalogs *catalog.Set, store *content.Store, placer *placer.Placer) *FS {
-	return &FS{catalogs: catalogs, content: store, placer: placer}
+func New(p *pool.Pool, catalogs *catalog.Set, store *content.Store, placer *placer.Placer) *FS {
+	return &FS{pool: p, catalogs: catalogs, content: store, placer: placer}
 }
 
 // errNothingToDo ends an attempt that succeeds without a change.

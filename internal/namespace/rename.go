@@ -68,7 +68,7 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 	}
 	steps := append(make([]catalog.Step, 0, 4),
 		catalog.Step{Action: catalog.SetEntry, Dir: from.Dir, Name: from.Name, Old: source.Ref},
-		catalog.Step{Action: catalog.SetEntry, Dir: to.Dir, Name: to.Name, Old: old.Ref, Ref: source.Ref, Kind: source.Kind},
+		catalog.Step{Action: catalog.SetEntry, Dir: to.Dir, Name: to.Name, Old: old.Ref, Ref: source.Ref, Kind: source.Kind, To: catalog.Holding{In: toDir.Within()}},
 		catalog.Step{Action: catalog.Move, Ref: source.Ref, Dir: to.Dir, Name: to.Name})
 	if old.Ref != 0 {
 		victim, err := fs.target(req, old)
@@ -78,9 +78,9 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 		if err != nil {
 			return nil, err
 		}
-		steps = append(steps, catalog.Step{Action: catalog.Unlink, Ref: old.Ref})
+		steps = append(steps, catalog.Step{Action: catalog.Unlink, Ref: old.Ref, From: victim.Frees()})
 	}
-	effects, err := fs.catalogs.Execute(&req.Op, 0, steps...)
+	effects, err := fs.carry(req, moved, toDir, steps)
 	if err == nil && isDir {
 		fs.placer.PathsChanged()
 	}

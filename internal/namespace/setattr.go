@@ -94,7 +94,16 @@ func (fs *FS) setAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effec
 			err = req.reachBytes(r)
 		}
 		if err == nil {
-			err = fs.content.Exclusively(&req.Op, ref, emptying, change)
+			err = fs.content.WithRoom(&req.Op, r.Holding.In, func() error {
+				return fs.content.Exclusively(&req.Op, ref, emptying, func() error {
+					if a.has(Size) {
+						if err := fs.content.Book(&req.Op, ref, a.Size); err != nil {
+							return err
+						}
+					}
+					return change()
+				})
+			})
 		}
 	} else {
 		err = change()

@@ -36,7 +36,7 @@ func (p *Placer) Lay(op *catalog.Op, r *catalog.Record, dir *layout.Shape, from 
 	for i := 1; i < len(r.Layout); i++ {
 		piece := &r.Layout[i]
 		piece.Serial, r.NextSerial = uint32(i), uint32(i)
-		if piece.Partition, err = p.Pick(r.Layout[:i], *piece, on, 0); err != nil {
+		if piece.Partition, err = p.Pick(r, r.Layout[:i], *piece, on, 0); err != nil {
 			// It waits for a partition that is down or full now.
 			piece.Partition = p.anyOther(r.Layout[:i], *piece)
 			if r.Layout[:i].Has(piece.Overlaps) {
@@ -64,7 +64,7 @@ func (p *Placer) anyOther(beside layout.Layout, piece layout.Piece) pool.ID {
 // Pick returns a partition with need bytes free for a piece, one that holds none
 // of the same bytes. It prefers, in this order: those listed; those under 95%
 // full; another host and zone than the other copies'; fewer pieces of the file; more free space.
-func (p *Placer) Pick(beside layout.Layout, piece layout.Piece, on []pool.ID, need uint64) (pool.ID, error) {
+func (p *Placer) Pick(r *catalog.Record, beside layout.Layout, piece layout.Piece, on []pool.ID, need uint64) (pool.ID, error) {
 	var copies []*pool.Partition
 	for _, other := range beside {
 		if part, err := p.pool.Partition(other.Partition); err == nil && other.Overlaps(piece) {
@@ -80,7 +80,7 @@ func (p *Placer) Pick(beside layout.Layout, piece layout.Piece, on []pool.ID, ne
 		if part.Member().Role != pool.Active || slices.Contains(copies, part) {
 			continue
 		}
-		free := part.Space().Free
+		free := part.FreeFor(r.Holding.In != 0)
 		if !part.Up() {
 			failure = fmt.Errorf("no partition with room answers: %w", pool.ErrDown)
 			continue
@@ -119,7 +119,7 @@ func (p *Placer) Wish(op *catalog.Op, r *catalog.Record) []pool.ID {
 
 // Beside implements content.Placer.
 func (p *Placer) Beside(op *catalog.Op, r *catalog.Record, piece int, need uint64) (pool.ID, error) {
-	return p.Pick(r.Layout, r.Layout[piece], p.Wish(op, r), need)
+	return p.Pick(r, r.Layout, r.Layout[piece], p.Wish(op, r), need)
 }
 
 // Replace implements content.Placer.

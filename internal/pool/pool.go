@@ -69,6 +69,7 @@ type Pool struct {
 	open         atomic.Bool
 	releasing    atomic.Bool
 	losses       atomic.Uint64
+	reserved     atomic.Int64
 
 	config     atomic.Pointer[Config]
 	partitions atomic.Pointer[[]*Partition] // those not retired, by id

@@ -15,6 +15,8 @@ type space struct {
 	admitted atomic.Int64 // bytes let in since then
 	ours     atomic.Int64 // bytes of the pool's files, which count against a set capacity
 	tending  atomic.Bool
+	heldBack atomic.Uint64                // for allocations
+	siblings atomic.Pointer[[]*Partition] // on the same disk, this one included
 }
 
 // Space is a partition's size, or a pool's.
@@ -48,7 +50,31 @@ func (p *Partition) room() int64 {
 	case s.Unknown:
 		return math.MaxInt64
 	}
-	return int64(min(s.Free, math.MaxInt64)) - int64(floor(s)) - p.space.admitted.Load()
+	room := int64(min(s.Free, math.MaxInt64)) - int64(floor(s))
+	for _, sibling := range p.onSameDisk() {
+		room -= sibling.space.admitted.Load()
+	}
+	return room
+}
+
+func (p *Partition) onSameDisk() []*Partition {
+	if siblings := p.space.siblings.Load(); siblings != nil {
+		return *siblings
+	}
+	return []*Partition{p}
+}
+
+// Measure asks the partitions that answer how full they are now.
+func (p *Pool) Measure(ctx context.Context) { measureAll(ctx, p.Partitions()) }
+
+func measureAll(ctx context.Context, parts []*Partition) {
+	for _, part := range parts {
+		if part.Up() {
+			ctx, cancel := part.UnlessGone(ctx)
+			_ = part.measure(ctx) // the old figures stay
+			cancel()
+		}
+	}
 }
 
 func floor(s *backend.Space) uint64 { return min(max(s.Total/50, 2<<20), 256<<20) }
@@ -80,13 +106,19 @@ func (p *Partition) Space() Space {
 	return result
 }
 
-// Admit reports whether n more bytes of file data fit, and counts them if so.
-func (p *Partition) Admit(ctx context.Context, n uint64) bool {
-	if p.Space().Free < n && (p.measure(ctx) != nil || p.Space().Free < n) {
-		return ctx.Err() != nil // no answer is not "full"; the write will find out
+// Admit reports whether n more bytes of file data fit, within an allocation or outside all, and counts them if so.
+func (p *Partition) Admit(ctx context.Context, n uint64, guaranteed bool) bool {
+	for measured := false; ; measured = true {
+		p.space.admitted.Add(int64(n))
+		limited := p.Member().Capacity != 0 // that counts only what was written
+		if free := p.FreeFor(guaranteed); free > 0 && (!limited || free >= n) {
+			return true
+		}
+		if p.space.admitted.Add(-int64(n)); measured {
+			return ctx.Err() != nil // no answer is not "full"; the write will find out
+		}
+		measureAll(ctx, p.onSameDisk())
 	}
-	p.space.admitted.Add(int64(n))
-	return true
 }
 
 // Charge notes that the pool's files here grew by delta bytes.
@@ -102,34 +134,4 @@ func (p *Partition) Host() string {
 		return "localhost"
 	}
 	return host
-}
-
-// Space adds up the members. Those that share a disk count no more than the disk.
-func (p *Pool) Space() Space {
-	type disk struct {
-		host        string
-		fsid, total uint64
-		alone       ID
-	}
-	disks := map[disk]Space{}
-	for _, part := range p.Partitions() {
-		measured := part.space.measured.Load()
-		if measured == nil {
-			continue
-		}
-		key, s := disk{host: part.Host(), fsid: measured.FSID, total: measured.Total}, part.Space()
-		if measured.Unknown {
-			key.alone = part.ID
-		}
-		if other, shared := disks[key]; shared {
-			s.Capacity = min(s.Capacity+other.Capacity, measured.Total)
-			s.Free = min(s.Free+other.Free, uint64(max(part.room(), 0)))
-		}
-		disks[key] = s
-	}
-	var sum Space
-	for _, s := range disks {
-		sum = Space{sum.Capacity + s.Capacity, sum.Free + s.Free, sum.Files + s.Files, sum.FreeFiles + s.FreeFiles}
-	}
-	return sum
 }

@@ -34,6 +34,7 @@ func (p *Pool) steward() {
 		for _, part := range p.Partitions() {
 			part.look()
 		}
+		p.HoldBack()
 		p.stir()
 		if config := p.Config(); p.open.Load() && !p.opts.ReadOnly && p.trusts(config) {
 			if config.Quorum {
