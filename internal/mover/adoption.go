@@ -13,6 +13,7 @@ import (
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/keylock"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/placer"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
 	"nfsquared/internal/stored"
@@ -220,6 +221,9 @@ func (in *intake) carryOut(job AdoptJob) error {
 		if err := in.begin(job); err != nil {
 			return err
 		}
+	}
+	if dir, _ := in.object(job.Dir); dir != nil {
+		in.copies = in.Placer.ShapeOf(dir.Shape, placer.Decision{}).Copies
 	}
 	links, err := in.object(in.Links)
 	if err == nil && links != nil { // it goes only once the tree is whole

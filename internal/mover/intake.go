@@ -18,7 +18,8 @@ import (
 type intake struct {
 	*crew
 	adoption
-	part *pool.Partition
+	part   *pool.Partition
+	copies int // that files are to get, by the repair that runs in the background
 
 	batch     []catalog.Step
 	batchSize int
@@ -171,6 +172,7 @@ func (in *intake) take(at string, e backend.Entry, into xref.Ref) (ref xref.Ref,
 	case xref.File:
 		r.Size, r.Used = e.Attr.Size, e.Attr.Used
 		r.Layout = layout.Layout{{Partition: in.part.ID, Path: at, Made: true, Bytes: e.Attr.Used}}
+		in.Placer.Want(r, in.copies)
 	case xref.Symlink:
 		r.Target, err = in.part.Client().Readlink(in.ctx, at)
 		r.Size = uint64(len(r.Target))

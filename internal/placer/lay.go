@@ -47,6 +47,18 @@ func (p *Placer) Lay(op *catalog.Op, r *catalog.Record, dir *layout.Shape, from 
 	return nil
 }
 
+// Want gives a plain file stale pieces for the copies that it lacks.
+func (p *Placer) Want(r *catalog.Record, copies int) {
+	for len(r.Layout) < min(copies, len(p.pool.Partitions())) {
+		r.NextSerial++
+		piece := layout.Piece{Serial: r.NextSerial, State: layout.Stale}
+		if piece.Partition, _ = p.Pick(r.Layout, piece, nil, r.Used); piece.Partition == 0 {
+			piece.Partition = p.anyOther(r.Layout, piece)
+		}
+		r.Layout = append(r.Layout, piece)
+	}
+}
+
 func (p *Placer) anyOther(beside layout.Layout, piece layout.Piece) pool.ID {
 	parts := p.pool.Partitions()
 	unfit := func(part *pool.Partition) (score int) {
