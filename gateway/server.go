@@ -107,8 +107,9 @@ func (s *server) programs() []oncrpc.Program {
 	return []oncrpc.Program{{
 		Number: nfs3.Program, Version: nfs3.Version, Serve: s.serveNFS, Quick: s.serveFromMemory, ReplySize: replySize,
 		Once: func(number uint32) bool { return isOfKind(number, changesOnce) || isOfKind(number, writesOnce) },
+		Bulk: func(number uint32) bool { return isOfKind(number, writesOnce) },
 	}, {
-		Number: nfs3.MountProgram, Version: nfs3.MountVersion, Serve: s.serveMount, ReplySize: replySize,
+		Number: nfs3.MountProgram, Version: nfs3.MountVersion, Serve: s.serveMount, ReplySize: replySize, UDP: true,
 	}}
 }
 

@@ -4,12 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
-	"strings"
 
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/oncrpc"
-	"nfsquared/internal/xdr"
 )
 
 // service is a program that the server must offer, in version 3.
@@ -52,51 +49,7 @@ func askPortmapper(ctx context.Context, host string, port uint16, program uint32
 	}
 	pm := newConn(socket, oncrpc.Credentials{}, nil)
 	defer pm.close()
-	if pm.remote().IP.To4() != nil {
-		return oncrpc.GetPort(ctx, pm.rpc, program, nfs3.Version)
-	}
-	query := tcp6Query{program: program}
-	err = pm.rpc.Call(ctx, rpcbindProgram, rpcbindVersion, rpcbindGetAddr, &query, &query)
-	if err == nil && query.port == 0 {
-		err = oncrpc.ErrNotRegistered
-	}
-	return query.port, err
-}
-
-// The portmapper protocol knows only IPv4; this is its successor (RFC 1833, section 2).
-const (
-	rpcbindProgram   = 100000
-	rpcbindVersion   = 3
-	rpcbindGetAddr   = 3
-	maxUniversalAddr = 128
-)
-
-// tcp6Query is a GETADDR call, and its answer.
-type tcp6Query struct {
-	program uint32
-	port    uint16
-}
-
-func (q *tcp6Query) Encode(e *xdr.Encoder) {
-	e.Uint32(q.program)
-	e.Uint32(nfs3.Version)
-	e.String("tcp6")
-	e.String("") // address
-	e.String("") // owner
-}
-
-// Decode reads a universal address, which is empty or ends in the two bytes of
-// the port (RFC 5665, section 5.2.3.4).
-func (q *tcp6Query) Decode(d *xdr.Decoder) {
-	parts := strings.Split(d.String(maxUniversalAddr), ".")
-	if len(parts) < 3 {
-		return
-	}
-	for _, part := range parts[len(parts)-2:] {
-		b, err := strconv.ParseUint(part, 10, 8)
-		if err != nil {
-			d.Fail(err)
-		}
-		q.port = q.port<<8 | uint16(b)
-	}
+	return oncrpc.GetPort(ctx, pm.rpc, oncrpc.PortQuery{
+		Program: program, Version: nfs3.Version, Protocol: oncrpc.TCP, IPv6: pm.remote().IP.To4() == nil,
+	})
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
-	"net/netip"
 	"os"
 	"slices"
 	"sync"
@@ -15,16 +14,20 @@ import (
 	"nfsquared/internal/xdr"
 )
 
-// plainReply is the room that every Call has for its results.
-const plainReply = 512
+const (
+	// plainReply is the room that every Call has for its results.
+	plainReply = 512
+
+	fingerprintedArgs = 8 << 10
+)
 
 // Call is one call being served. It is pooled: the Call, its Cred.Groups and
 // every slice decoded from Args are valid only until the handler returns.
 type Call struct {
 	XID, Program, Version, Procedure uint32
 
+	Route
 	Cred  Credentials
-	Peer  netip.AddrPort // never an IPv4-mapped IPv6 address
 	Args  xdr.Decoder
 	Reply xdr.Encoder // the results; starts empty
 
@@ -62,9 +65,9 @@ type attachment struct {
 
 var callPool = sync.Pool{New: func() any { return new(Call) }}
 
-func newCall(peer netip.AddrPort) *Call {
+func newCall(route Route) *Call {
 	c, _ := callPool.Get().(*Call)
-	c.Peer, c.Reply.Buf = peer, c.replySpace[:0]
+	c.Route, c.Reply.Buf = route, c.replySpace[:0]
 	return c
 }
 
@@ -73,7 +76,7 @@ func (c *Call) reset() {
 	c.detach()
 	c.request.Release()
 	c.replyBuffer.Release()
-	*c = Call{Peer: c.Peer, Cred: Credentials{Machine: c.Cred.Machine}}
+	*c = Call{Route: c.Route, Cred: Credentials{Machine: c.Cred.Machine}}
 	c.Reply.Buf = c.replySpace[:0]
 }
 
@@ -92,21 +95,25 @@ func (c *Call) DontCache() { c.dontCache = true }
 // Fingerprint identifies a call across resends, connections and server
 // processes. It is never 0. It may be stored, so its recipe is fixed: the
 // xxhash of the peer's 16-byte address, then xid, program, version, procedure,
-// uid and gid in XDR, then the argument bytes.
+// uid and gid in XDR, then the argument bytes. Of more than 8 KiB of those, it
+// takes their length in XDR and the first 8 KiB.
 func (c *Call) Fingerprint() uint64 {
 	if c.fingerprint != 0 {
 		return c.fingerprint
 	}
-	var space [40]byte
+	var space [44]byte
 	address := c.Peer.Addr().As16()
 	prefix := append(space[:0], address[:]...)
 	for _, word := range [...]uint32{c.XID, c.Program, c.Version, c.Procedure, c.Cred.UID, c.Cred.GID} {
 		prefix = binary.BigEndian.AppendUint32(prefix, word)
 	}
+	if len(c.args) > fingerprintedArgs {
+		prefix = binary.BigEndian.AppendUint32(prefix, uint32(len(c.args)))
+	}
 	var digest xxhash.Digest
 	digest.Reset()
 	_, _ = digest.Write(prefix) // hashing cannot fail
-	_, _ = digest.Write(c.args)
+	_, _ = digest.Write(c.args[:min(len(c.args), fingerprintedArgs)])
 	c.fingerprint = max(digest.Sum64(), 1)
 	return c.fingerprint
 }

@@ -230,7 +230,7 @@ func TestGetPort(t *testing.T) {
 		return nil
 	}}).client()
 	for program, want := range map[uint32]error{2049: nil, 0: ErrNotRegistered, 1 << 16: ErrBadReply} {
-		if port, err := GetPort(guarded(t), c, program, 3); !errors.Is(err, want) || port != uint16(program) {
+		if port, err := GetPort(guarded(t), c, PortQuery{Program: program, Version: 3, Protocol: TCP}); !errors.Is(err, want) || port != uint16(program) {
 			t.Errorf("program %d: port %d, %v", program, port, err)
 		}
 	}

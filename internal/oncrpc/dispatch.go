@@ -15,6 +15,9 @@ import (
 type Program struct {
 	Number, Version uint32
 
+	// UDP offers the program on the sockets of ServeUDP too.
+	UDP bool
+
 	// Serve answers a call, on a worker goroutine. Its context ends when the
 	// server is closed, not when the connection drops: the client may resend
 	// the call on a new connection and wait for this run's reply.
@@ -30,6 +33,10 @@ type Program struct {
 
 	// Once reports whether a procedure must not run again when it is resent.
 	Once func(procedure uint32) bool
+
+	// Bulk marks the Once procedures that come in long streams. Their replies
+	// have a cache of their own, so that they do not push out the others.
+	Bulk func(procedure uint32) bool
 
 	// ReplySize returns the bytes to reserve for a reply that may be large,
 	// attachment included. It must not block.
@@ -48,6 +55,7 @@ const (
 type dispatcher struct {
 	programs []Program
 	cache    *replyCache
+	bulk     *replyCache
 	maxReply int
 	log      *slog.Logger
 }
@@ -58,20 +66,20 @@ func (d *dispatcher) accept(c *Call, message []byte) error {
 	if err := c.decodeHeader(message); err != nil || !c.verdict.success() {
 		return err
 	}
-	if c.program, c.verdict = d.find(c.Program, c.Version); c.program != nil {
+	if c.program, c.verdict = d.find(c); c.program != nil {
 		d.classify(c)
 	}
 	return nil
 }
 
-func (d *dispatcher) find(number, version uint32) (*Program, verdict) {
+func (d *dispatcher) find(c *Call) (*Program, verdict) {
 	mismatch := verdict{Accept: ProgMismatch, Low: math.MaxUint32}
 	for i := range d.programs {
 		p := &d.programs[i]
-		if p.Number != number {
+		if p.Number != c.Program || c.UDP && !p.UDP {
 			continue
 		}
-		if p.Version == version {
+		if p.Version == c.Version {
 			return p, verdict{}
 		}
 		mismatch.Low, mismatch.High = min(mismatch.Low, p.Version), max(mismatch.High, p.Version)
@@ -111,15 +119,20 @@ func (d *dispatcher) serve(ctx context.Context, c *Call) bool {
 	if !c.once {
 		return d.run(ctx, c)
 	}
-	key := c.Fingerprint()
-	reply, first := d.cache.begin(key)
+	cache := d.cache
+	if c.program.Bulk != nil && c.program.Bulk(c.Procedure) {
+		cache = d.bulk
+	}
+	// What a call is told may depend on its protection, so that must match too.
+	key := c.Fingerprint() + uint64(c.Security)
+	reply, first := cache.begin(key)
 	if first {
 		if d.run(ctx, c) {
 			reply = &cachedReply{c.verdict, slices.Clone(c.Reply.Buf)}
 		}
 		// After SYSTEM_ERR the work may be half done; other refusals did none.
 		ran := c.verdict.success() || c.verdict.Accept == SystemErr
-		d.cache.finish(key, reply, reply != nil && ran && !c.dontCache)
+		cache.finish(key, reply, reply != nil && ran && !c.dontCache)
 	} else if reply != nil {
 		c.verdict = reply.verdict
 		c.Reply.Buf = append(c.Reply.Buf, reply.results...)

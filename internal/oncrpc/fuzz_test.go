@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
-	"net/netip"
 	"reflect"
 	"slices"
 	"testing"
@@ -78,7 +77,7 @@ func FuzzCallHeader(f *testing.F) {
 	f.Add(callRecord(1, 2, words(3)))
 	f.Add([]byte(words(1, 0, 2, 3, 4, 5, 1, 28, 0, 1, 0x61000000, 7, 8, 1, 9, 0, 0)))
 	f.Fuzz(func(t *testing.T, message []byte) {
-		c, again := newCall(netip.AddrPort{}), newCall(netip.AddrPort{})
+		c, again := newCall(Route{}), newCall(Route{})
 		if c.decodeHeader(message) != nil || !c.verdict.success() {
 			return
 		}

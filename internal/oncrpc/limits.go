@@ -39,7 +39,7 @@ type Limits struct {
 	// it has borrowed from the totals and calls are waiting for them.
 	StallTimeout, StallGrace time.Duration
 
-	// The reply cache holds at most CacheEntries replies, default 65,536, in
+	// Each of the two reply caches holds at most CacheEntries replies, default 65,536, in
 	// CacheBytes, default 32 MiB, each for CacheAge, default 5 min.
 	CacheEntries, CacheBytes int
 	CacheAge                 time.Duration

@@ -100,7 +100,7 @@ func (f *fixture) evictAllBut(w wire) {
 	f.mu.Lock()
 	for c := range f.conns {
 		for _, stall := range []*stopwatch{&c.readStall, &c.sender.stall} {
-			if started := stall.started.Load(); started > 0 && c.peer.String() != w.LocalAddr().String() {
+			if started := stall.started.Load(); started > 0 && c.route.Peer.String() != w.LocalAddr().String() {
 				stall.started.CompareAndSwap(started, -int64(2*f.limits.StallGrace))
 			}
 		}

@@ -81,6 +81,21 @@ func TestUncachedOutcomesRunAgain(t *testing.T) {
 	}
 }
 
+func TestBulkRepliesDoNotPushOutOthers(t *testing.T) {
+	const rare, bulk = 0, 1
+	var runs atomic.Uint32
+	p := serving(func(_ context.Context, c *Call) error { c.Reply.Uint32(runs.Add(1)); return nil })
+	p.Once = func(uint32) bool { return true }
+	p.Bulk = func(procedure uint32) bool { return procedure == bulk }
+	w := start(t, Limits{CacheEntries: 2}, p).dial()
+	for _, c := range []struct{ xid, procedure, run uint32 }{
+		{1, rare, 1}, {2, bulk, 2}, {3, bulk, 3}, {4, bulk, 4}, {4, bulk, 4}, {1, rare, 1}, {2, bulk, 5},
+	} {
+		w.call(c.xid, c.procedure, nil)
+		w.expect(replyRecord(c.xid, words(c.run)))
+	}
+}
+
 func TestCacheBounds(t *testing.T) {
 	reply := &cachedReply{results: make([]byte, 1000)}
 	for name, limits := range map[string]Limits{

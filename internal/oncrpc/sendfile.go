@@ -29,7 +29,7 @@ func (s *replySender) writeFile(a *attachment) {
 		piece := buffer.B[:min(a.size-sent, fileCopyBuffer)]
 		if err := readOrZero(a.file, piece, a.offset+int64(sent)); err != nil {
 			// The header has promised data, so only a broken connection can take it back.
-			s.conn.server.warn("closed a connection: cannot read the file for its reply", "peer", s.conn.peer, "error", err)
+			s.conn.server.warn("closed a connection: cannot read the file for its reply", "peer", s.conn.route.Peer, "error", err)
 			s.fail()
 			return
 		}

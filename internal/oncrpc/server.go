@@ -27,7 +27,7 @@ const (
 // ServerOptions configure a Server. The zero value works.
 type ServerOptions struct {
 	Limits Limits
-	Admit  func(peer netip.AddrPort) bool // asked once per connection; nil admits all
+	Admit  func(peer netip.AddrPort) bool // asked once per connection or datagram; nil admits all
 	Log    *slog.Logger                   // default slog.Default()
 }
 
@@ -50,8 +50,9 @@ type Server struct {
 	mu        sync.Mutex // guards the fields below
 	listeners map[net.Listener]struct{}
 	conns     map[*serverConn]struct{} // open, or with calls still running
+	udp       map[*udpSocket]struct{}
 	stopping  bool
-	drained   chan struct{} // closed once stopping and without conns
+	drained   chan struct{} // closed once stopping and empty
 }
 
 // NewServer returns a server of the given programs.
@@ -63,12 +64,14 @@ func NewServer(options ServerOptions, programs ...Program) *Server {
 		warnings:  rate.NewLimiter(rate.Every(10*time.Second), 10),
 		listeners: make(map[net.Listener]struct{}),
 		conns:     make(map[*serverConn]struct{}),
+		udp:       make(map[*udpSocket]struct{}),
 		drained:   make(chan struct{}),
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.dispatcher = dispatcher{
 		programs: slices.Clone(programs),
 		cache:    newReplyCache(&s.limits, &s.clock),
+		bulk:     newReplyCache(&s.limits, &s.clock),
 		maxReply: s.limits.RecordSize,
 		log:      s.log,
 	}
@@ -114,7 +117,7 @@ func isShortage(err error) bool {
 // and returns the context's error.
 func (s *Server) Shutdown(ctx context.Context) error {
 	defer s.Close()
-	s.stop((*serverConn).stopReading)
+	s.stop(endpoint.stopReading)
 	select {
 	case <-s.drained:
 		return nil
@@ -127,7 +130,7 @@ func (s *Server) Shutdown(ctx context.Context) error {
 // five seconds for them to return.
 func (s *Server) Close() {
 	// Connections go first, so that no client hears of a cancelled handler's failure.
-	s.stop((*serverConn).close)
+	s.stop(endpoint.close)
 	s.cancel()
 	s.workers.close()
 	select {
@@ -137,10 +140,19 @@ func (s *Server) Close() {
 	}
 }
 
-func (s *Server) stop(stopConn func(*serverConn)) {
+// endpoint is a connection or a UDP socket.
+type endpoint interface {
+	stopReading()
+	close()
+}
+
+// empty reports whether no endpoint is left. The caller holds s.mu.
+func (s *Server) empty() bool { return len(s.conns)+len(s.udp) == 0 }
+
+func (s *Server) stop(end func(endpoint)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.stopping && len(s.conns) == 0 {
+	if !s.stopping && s.empty() {
 		close(s.drained)
 	}
 	s.stopping = true
@@ -148,7 +160,10 @@ func (s *Server) stop(stopConn func(*serverConn)) {
 		_ = l.Close() // it may be closed already
 	}
 	for c := range s.conns {
-		stopConn(c)
+		end(c)
+	}
+	for u := range s.udp {
+		end(u)
 	}
 }
 
@@ -172,24 +187,26 @@ func (s *Server) removeListener(l net.Listener) {
 	_ = l.Close() // it may be closed already
 }
 
+func (s *Server) admits(route Route) bool { return s.admit == nil || s.admit(route.Peer) }
+
 func (s *Server) open(socket net.Conn) {
-	peer := peerOf(socket)
-	if s.admit != nil && !s.admit(peer) || !s.start(socket, peer) {
+	route := Route{Peer: addrPortOf(socket.RemoteAddr()), Local: addrPortOf(socket.LocalAddr())}
+	if !s.admits(route) || !s.start(socket, route) {
 		_ = socket.Close() // nothing was written
 	}
 }
 
-func (s *Server) start(socket net.Conn, peer netip.AddrPort) bool {
+func (s *Server) start(socket net.Conn, route Route) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.stopping {
 		return false
 	}
 	if len(s.conns) >= s.limits.Connections && !s.reclaimIdle() {
-		s.warn("refused a connection: too many are open", "peer", peer, "limit", s.limits.Connections)
+		s.warn("refused a connection: too many are open", "peer", route.Peer, "limit", s.limits.Connections)
 		return false
 	}
-	c := newServerConn(s, socket, peer)
+	c := newServerConn(s, socket, route)
 	s.conns[c] = struct{}{}
 	go c.run()
 	return true
@@ -199,15 +216,9 @@ func (s *Server) forget(c *serverConn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.conns, c)
-	if s.stopping && len(s.conns) == 0 {
+	if s.stopping && s.empty() {
 		close(s.drained)
 	}
-}
-
-func peerOf(socket net.Conn) netip.AddrPort {
-	address, _ := socket.RemoteAddr().(*net.TCPAddr)
-	peer := address.AddrPort()
-	return netip.AddrPortFrom(peer.Addr().Unmap(), peer.Port())
 }
 
 // reclaimIdle closes the connection that has been idle longest, if that is
@@ -237,6 +248,7 @@ func (s *Server) sweepUntilClosed() {
 		case <-ticker.C:
 			s.clock.advance(period)
 			s.dispatcher.cache.expire()
+			s.dispatcher.bulk.expire()
 			s.evictStalled()
 		}
 	}
@@ -250,7 +262,7 @@ func (s *Server) evictStalled() {
 		stalled := max(c.readStall.elapsed(), c.sender.stall.elapsed())
 		if stalled > s.limits.StallTimeout ||
 			stalled > s.limits.StallGrace && exhausted && s.budget.heldBy(&c.account).borrowed() != (usage{}) {
-			s.warn("closed a connection that stopped sending its call or reading its replies", "peer", c.peer)
+			s.warn("closed a connection that stopped sending its call or reading its replies", "peer", c.route.Peer)
 			c.close()
 		}
 	}

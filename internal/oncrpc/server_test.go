@@ -94,12 +94,19 @@ func TestHandlerSeesTheCaller(t *testing.T) {
 }
 
 func TestFingerprintRecipeIsFixed(t *testing.T) {
-	c := newCall(netip.MustParseAddrPort("10.0.0.1:700"))
+	c := newCall(Route{Peer: netip.MustParseAddrPort("10.0.0.1:700")})
 	must(t, c.decodeHeader(callRecord(5, 6, words(77))))
 	c.Args.Uint32()
 	want := xxhash.Sum64(words(0, 0, 0xffff, 0x0a000001, 5, testProgram, testVersion, 6, nobody, nobody, 77))
 	if got := c.Fingerprint(); got != want {
 		t.Errorf("got %#x, want %#x", got, want)
+	}
+	c.reset()
+	long := noise(1, 9000)
+	must(t, c.decodeHeader(callRecord(5, 6, long)))
+	want = xxhash.Sum64(append(words(0, 0, 0xffff, 0x0a000001, 5, testProgram, testVersion, 6, nobody, nobody, 9000), long[:8192]...))
+	if got := c.Fingerprint(); got != want {
+		t.Errorf("long arguments: got %#x, want %#x", got, want)
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"io"
 	"net"
-	"net/netip"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -34,7 +33,7 @@ var errStopped = errors.New("connection is no longer read")
 type serverConn struct {
 	server  *Server
 	socket  net.Conn
-	peer    netip.AddrPort
+	route   Route
 	account account
 	sender  replySender
 
@@ -53,8 +52,8 @@ type serverConn struct {
 	progress int             // bytes read since readStall started
 }
 
-func newServerConn(s *Server, socket net.Conn, peer netip.AddrPort) *serverConn {
-	c := &serverConn{server: s, socket: socket, peer: peer, stop: make(chan struct{}), call: newCall(peer)}
+func newServerConn(s *Server, socket net.Conn, route Route) *serverConn {
+	c := &serverConn{server: s, socket: socket, route: route, stop: make(chan struct{}), call: newCall(route)}
 	c.account.granted = make(chan struct{}, 1)
 	c.sender.conn = c
 	c.sender.batchSlots = make(chan struct{}, maxUnsentBatches)
@@ -83,7 +82,7 @@ func (c *serverConn) run() {
 	// A client that has only closed its sending side still gets its replies.
 	if !c.stopped() && !errors.Is(err, io.EOF) {
 		if errors.Is(err, errRecordTooLarge) || errors.Is(err, errEmptyFragments) || errors.Is(err, errNotACall) {
-			c.server.warn("closed a connection that sent a bad record", "peer", c.peer, "error", err)
+			c.server.warn("closed a connection that sent a bad record", "peer", c.route.Peer, "error", err)
 		}
 		c.close()
 	}
@@ -217,7 +216,7 @@ func (c *serverConn) chargeReply(call *Call) {
 // takeCall takes the present call from the reader. It must be retired.
 func (c *serverConn) takeCall() *Call {
 	call := c.call
-	c.call = newCall(c.peer)
+	c.call = newCall(c.route)
 	c.unsent.Add(1)
 	return call
 }

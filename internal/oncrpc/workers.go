@@ -5,8 +5,8 @@ import "sync"
 const maxIdleWorkers = 256
 
 type job struct {
-	conn *serverConn
-	call *Call
+	transport interface{ serve(*Call) }
+	call      *Call
 }
 
 // workerPool runs calls on goroutines that it keeps, so that their stacks need
@@ -34,7 +34,7 @@ func (p *workerPool) run(j job) {
 func (p *workerPool) work(j job) {
 	inbox := make(chan job, 1)
 	for ok := true; ok; j, ok = <-inbox {
-		j.conn.serve(j.call)
+		j.transport.serve(j.call)
 		if !p.rest(inbox) {
 			return
 		}
