@@ -11,8 +11,10 @@ import (
 	"errors"
 	"io/fs"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -62,6 +64,8 @@ type Catalog struct {
 	end     context.CancelFunc
 	workers sync.WaitGroup
 
+	hindered atomic.Bool // it is in trouble, or closed
+
 	committers                 *semaphore.Weighted
 	wantCheckpoint, wantGrowth signal
 	wantSalvage                signal
@@ -89,12 +93,12 @@ type Catalog struct {
 	lastGarbage    uint64
 
 	intents    map[txnID]*intent
+	overdue    map[txnID]*intent // those that resolve must end
 	holds      map[holdKey]*intent
 	decisions  map[txnID][]xref.CatalogID
 	driving    map[txnID]bool
 	lastIntent uint64
 	lastTxn    uint64
-	recovering chan struct{} // closed and nil once the intents found at opening are resolved, or cannot be yet
 
 	txn       Txn
 	scratch   stored.Fields
@@ -159,6 +163,7 @@ func (c *Catalog) advance(to phase, trouble error) {
 		c.log.Error("the catalog is in trouble; trying on", "err", trouble)
 	}
 	c.phase, c.trouble = max(c.phase, to), trouble
+	c.hindered.Store(trouble != nil || c.phase == closed)
 	close(c.progress)
 	c.progress = make(chan struct{})
 }
@@ -260,9 +265,7 @@ func (c *Catalog) replay(salvage bool) error {
 	c.head, c.epoch = h, highest+1
 	c.tree = table.Open(c.life, c.ID, c.host, c.set.index, h.meta, c.log)
 	c.requests.inherit()
-	if len(c.intents) > 0 {
-		c.recovering = make(chan struct{})
-	}
+	c.overdue = maps.Clone(c.intents)
 	return nil
 }
 

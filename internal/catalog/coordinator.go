@@ -160,22 +160,17 @@ func (c *Catalog) resolve() {
 	maps.DeleteFunc(decisions, func(id txnID, _ []xref.CatalogID) bool { return c.driving[id] })
 	c.mu.Unlock()
 
-	soon := c.starting() // the next round will get further
 	for _, id := range intents {
 		coordinator, err := c.set.Get(id.coordinator)
 		if err != nil {
 			continue
 		}
-		soon = soon || coordinator.starting()
 		switch coordinator.outcome(id) {
 		case committed:
 			_, _ = c.finish(&Op{Ctx: ctx}, id) // or at the next round
 		case aborted:
 			c.abort(id)
 		}
-	}
-	if !soon {
-		c.endRecovery()
 	}
 	op := &Op{Ctx: ctx}
 	maps.DeleteFunc(decisions, func(id txnID, parties []xref.CatalogID) bool {

@@ -49,6 +49,7 @@ func (c *Catalog) release(id txnID) {
 			delete(c.holds, s.key())
 		}
 		delete(c.intents, id)
+		delete(c.overdue, id)
 		close(in.resolved)
 	}
 }
@@ -126,6 +127,9 @@ func (c *Catalog) finish(op *Op, id txnID) (effects Effects, err error) {
 		effects, err = tx.carryOut(id)
 		return err
 	})
+	if err != nil {
+		c.markOverdue(id)
+	}
 	return effects, err
 }
 

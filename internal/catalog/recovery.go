@@ -1,41 +1,45 @@
 package catalog
 
-import "context"
+import (
+	"context"
+	"slices"
+	"time"
 
-// An intent holds names, not their directory. After a crash, a directory's times
-// and link count may so lack a change that was acknowledged. They are shown only
-// once the intents from before are resolved, unless that needs a catalog that is away.
+	"nfsquared/xref"
+)
 
-// starting reports whether the catalog is not fully open, and nothing is in its way.
-func (c *Catalog) starting() bool {
+// An intent holds names, not their directory. If a crash or an outage has made it
+// overdue, the directory's times and link count may lack a change that was
+// acknowledged. So its record waits too, unless that needs a catalog that is away.
+
+func (c *Catalog) markOverdue(id txnID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return !c.settledPast() && c.trouble == nil && c.host.Up()
-}
-
-func (c *Catalog) endRecovery() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.recovering != nil {
-		close(c.recovering)
-		c.recovering = nil
+	if in := c.intents[id]; in != nil {
+		c.overdue[id] = in
 	}
 }
 
-func (tx *Txn) awaitRecovery() error {
-	recovering, life := tx.c.recovering, tx.c.life
-	if recovering == nil {
-		return nil
-	}
-	tx.wait = func(ctx context.Context) error {
-		select {
-		case <-recovering:
-			return nil
-		case <-life.Done():
-			return ErrUnknownOutcome
-		case <-ctx.Done():
+// sound reports whether nothing keeps the catalog from its work. It takes no lock.
+func (c *Catalog) sound() bool { return c != nil && !c.hindered.Load() && c.host.Up() }
+
+func (tx *Txn) awaitOverdue(dir xref.Ref) error {
+	c := tx.c
+	for id, in := range c.overdue {
+		if tx.pastHolds || !slices.ContainsFunc(in.steps, func(s Step) bool { return s.Action == SetEntry && s.Dir == dir }) ||
+			!c.sound() || !(*c.set.catalogs.Load())[id.coordinator].sound() {
+			continue
+		}
+		tx.blocked = true
+		tx.wait = func(ctx context.Context) error {
+			select {
+			case <-in.resolved:
+			case <-time.After(resolveInterval): // to see whether both are still sound
+			case <-ctx.Done():
+			}
 			return ctx.Err()
 		}
+		return errAgain
 	}
-	return errAgain
+	return nil
 }

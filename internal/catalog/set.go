@@ -103,9 +103,7 @@ func (s *Set) View(op *Op, at xref.Ref, fn func(*Txn) error) error {
 // Record returns an object's record, or nil if there is none.
 func (s *Set) Record(op *Op, ref xref.Ref) (r *Record, err error) {
 	err = s.View(op, ref, func(tx *Txn) error {
-		if r, err = tx.Record(ref); r != nil && r.Kind == xref.Directory {
-			return tx.awaitRecovery()
-		}
+		r, err = tx.Record(ref)
 		return err
 	})
 	return r, err

@@ -210,6 +210,9 @@ func (tx *Txn) Record(ref xref.Ref) (*Record, error) {
 	if err := tx.awaitHold(holdKey{ref: ref}); err != nil {
 		return nil, err
 	}
+	if err := tx.awaitOverdue(ref); err != nil {
+		return nil, err
+	}
 	for i := len(tx.mutations) - 1; i >= 0; i-- {
 		if m := &tx.mutations[i]; m.kind == mutateRecord && m.ref == ref {
 			return m.record, nil
