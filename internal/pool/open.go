@@ -35,7 +35,7 @@ func (c *candidate) inspect(ctx context.Context) (*label, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
 	if err := c.client.Connect(ctx); err != nil {
-		return nil, err
+		return nil, errors.Unwrap(err) // without the address, which refuse adds
 	}
 	l, err := readLabel(ctx, c.files())
 	return l, explainRefusal(err)

@@ -110,7 +110,6 @@ func (c *claim) awaitLapse(ctx context.Context, beats int, waiting func()) (owne
 	if last := first.current(); err != nil || last.Released || last.Gateway == c.self.Gateway {
 		return first, err
 	}
-	waiting()
 	for start := time.Now(); ; {
 		if err := sleep(ctx, c.interval/4); err != nil {
 			return first, err
@@ -124,6 +123,8 @@ func (c *claim) awaitLapse(ctx context.Context, beats int, waiting func()) (owne
 			return now, fmt.Errorf("%w, on host %q; stop it first, or mount that one", ErrInUse, now.current().Host)
 		case lapsed:
 			return now, nil
+		case time.Since(start) > lateBeats*c.interval: // a live owner would have shown itself
+			waiting()
 		}
 	}
 }
