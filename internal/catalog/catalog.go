@@ -198,7 +198,12 @@ func (c *Catalog) persist(to phase, step func(salvage bool) error) bool {
 }
 
 func (c *Catalog) open() {
-	if !c.persist(readable, c.replay) {
+	if !c.persist(readable, func(salvage bool) error {
+		if err := c.replay(salvage); err != nil || !salvage {
+			return err
+		}
+		return c.fitReplayed()
+	}) {
 		return
 	}
 	c.every(resolveInterval, nil, c.resolve)
@@ -228,7 +233,7 @@ const salvageGap = journal.MaxSize / 64
 
 // replay reads the head and the journals. It changes nothing on the partition.
 func (c *Catalog) replay(salvage bool) error {
-	h, highest, err := readHead(c.life, c.ID, c.host)
+	h, highest, err := c.findHead(salvage)
 	if err != nil {
 		return err
 	}
