@@ -18,6 +18,8 @@ const (
 	checkpointTick = 2 * time.Second
 	maxTicks       = 15
 	maxDirtyDirs   = 1024
+	// Each crash leaves a journal, and every start replays them all.
+	maxJournals = 3
 )
 
 // checkpoint is one that was begun. If it fails it is resumed and never redone,
@@ -215,6 +217,9 @@ func (c *Catalog) tidy() {
 		return
 	}
 	defer c.checkpointing.Release(1)
+	if len(c.head.spans) > maxJournals {
+		c.wantCheckpoint.raise()
+	}
 	shards := slices.Clone(c.head.untidy)
 	c.mu.Lock()
 	for ref := range c.active.records {
