@@ -20,6 +20,9 @@ import (
 // DefaultCache is the memory for caches unless another figure is given.
 const DefaultCache = 192 << 20
 
+// maxIndexMemory bounds the index's share, much of which Badger allocates at once.
+const maxIndexMemory = 1 << 30
+
 // Options say how to open a pool.
 type Options struct {
 	Pool pool.Options
@@ -56,7 +59,7 @@ func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
 		}
 		opts.IndexDir = e.temporary
 	}
-	if e.index, err = index.Open(opts.IndexDir, opts.Cache/3); err != nil {
+	if e.index, err = index.Open(opts.IndexDir, min(opts.Cache/3, maxIndexMemory)); err != nil {
 		return nil, errors.Join(err, os.RemoveAll(e.temporary))
 	}
 	opts.Pool.Format = catalog.Format
