@@ -150,3 +150,24 @@ func TestWccOfConcurrentChangesFormsAChain(t *testing.T) {
 		}
 	})
 }
+
+// The target's catalog follows a rename lazily, so a crash leaves it to recovery.
+func TestDirectoryIsUpToDateRightAfterACrash(t *testing.T) {
+	r := newRig(t)
+	from, to := r.dir(r.root, "p2.from", alice, 0o755), r.dir(r.root, "p3.to", alice, 0o755)
+	links := uint32(2)
+	for what, ask := range map[string]func() nfs3.Attr{
+		"GETATTR": func() nfs3.Attr { return r.stat(to) },
+		"LOOKUP":  func() nfs3.Attr { return r.Lookup(to, "none").DirAttr.Value },
+		"SYMLINK": func() nfs3.Attr { return r.Symlink(to, "link", "x").DirWcc.After.Value },
+		"READDIR": func() nfs3.Attr { return r.Readdir(nfs3.ReaddirArgs{Dir: to, Count: 4096}).DirAttr.Value },
+	} {
+		r.dir(from, "p2."+what, alice, 0o755)
+		r.ok(r.Rename(from, "p2."+what, to, what).Status)
+		r.crash()
+		r.startPartly()
+		links++
+		equal(t, "links according to "+what, ask().Nlink, links)
+		r.awaitUp()
+	}
+}
