@@ -18,6 +18,7 @@ var ErrDown = errors.New("partition is down")
 // Requests wait for a partition until it has been silent for downBeats; after that they fail at once.
 const (
 	lateBeats = 3
+	hangBeats = 15 // then a call is sent again, on a new connection
 	downBeats = 20
 )
 

@@ -189,7 +189,7 @@ func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
 	part := &Partition{ID: id, pool: p, renewed: make(chan struct{}), stopped: make(chan struct{}), settled: make(chan struct{})}
 	part.client = backend.New(addr, backend.Options{
 		UID: p.opts.UID, GID: p.opts.GID, Handles: p.handles, Log: p.opts.Log,
-		Verify: part.verify, OnLoss: p.NoteLoss,
+		Verify: part.verify, OnLoss: p.NoteLoss, HangTimeout: hangBeats * p.opts.Beat,
 	})
 	part.reserve.store = part.client
 	part.lastBeat.Store(p.now())
