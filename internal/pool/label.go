@@ -32,6 +32,8 @@ type label struct {
 
 var errBlank = errors.New("it has no label: it was wiped, or its disk is not mounted")
 
+var errTooOld = errors.New("install a newer nfsq")
+
 // readLabel returns errBlank for a partition that no pool has written to.
 func readLabel(ctx context.Context, files stored.Files) (*label, error) {
 	payload, err := stored.ReadTwins(ctx, files, labelName)
@@ -51,7 +53,7 @@ func readLabel(ctx context.Context, files stored.Files) (*label, error) {
 func decodeLabel(payload []byte) (*label, error) {
 	var version struct{ Format int }
 	if json.Unmarshal(payload, &version) == nil && version.Format > stored.Format {
-		return nil, fmt.Errorf("its pool has format %d, and this nfsq reads format %d; install a newer nfsq", version.Format, stored.Format)
+		return nil, fmt.Errorf("its pool has format %d, and this nfsq reads format %d; %w", version.Format, stored.Format, errTooOld)
 	}
 	l := new(label)
 	decoder := json.NewDecoder(bytes.NewReader(payload))

@@ -186,6 +186,8 @@ func (p *Pool) classify(config *Config, candidates []*candidate) (found map[ID]b
 			} else if c.named {
 				return nil, nil, fmt.Errorf("partitions %s and %s are the same export, or copies of one; name it once", first, c.addr)
 			}
+		case errors.Is(c.err, errTooOld) && config != nil && config.memberAt(c.addr) != nil:
+			return nil, nil, c.refuse(c.err) // the others were away when the pool was upgraded
 		case !c.named:
 		case c.label != nil && !c.label.Forming:
 			return nil, nil, c.refuse(errForeign)
