@@ -70,7 +70,12 @@ func TestTimesMoveOnEveryChangeAndNothingElse(t *testing.T) {
 	step("MKDIR", ",mc,,,", func() { r.Mkdir(a, "p1.d", mode(0o755)) })
 	step("RMDIR", ",mc,,,", func() { r.Rmdir(a, "p1.d") })
 	step("RENAME of a directory", "mc,c,mc,,", func() { r.Rename(r.root, "p2.a", b, "a") })
-	step("reading", none, func() { r.Read(f, 0, 10); r.Readdir(nfs3.ReaddirArgs{Dir: b, Count: 4096}); r.Lookup(b, "f"); r.Access(f, allRights) })
+	step("reading", none, func() {
+		r.Read(f, 0, 10)
+		r.Readdir(nfs3.ReaddirArgs{Dir: b, Count: 4096})
+		r.Lookup(b, "f")
+		r.Access(f, allRights)
+	})
 	step("opening", none, func() { r.made(r.Create(b, "f", nfs3.Unchecked, mode(0))) })
 	step("refusals", none, func() { r.Mkdir(b, "f", mode(0)); r.Rmdir(r.root, "p3.b"); r.As(carol).Setattr(f, size(0)) })
 	step("a checkpoint", none, r.checkpoint)
@@ -149,4 +154,25 @@ func TestWccOfConcurrentChangesFormsAChain(t *testing.T) {
 			r.Setattr(f, size(uint64(i))).Wcc, r.Setattr(f, mode(0o600)).Wcc,
 		}
 	})
+}
+
+// The target's catalog follows a rename lazily, so a crash leaves it to recovery.
+func TestDirectoryIsUpToDateRightAfterACrash(t *testing.T) {
+	r := newRig(t)
+	from, to := r.dir(r.root, "p2.from", alice, 0o755), r.dir(r.root, "p3.to", alice, 0o755)
+	links := uint32(2)
+	for what, ask := range map[string]func() nfs3.Attr{
+		"GETATTR": func() nfs3.Attr { return r.stat(to) },
+		"LOOKUP":  func() nfs3.Attr { return r.Lookup(to, "none").DirAttr.Value },
+		"SYMLINK": func() nfs3.Attr { return r.Symlink(to, "link", "x").DirWcc.After.Value },
+		"READDIR": func() nfs3.Attr { return r.Readdir(nfs3.ReaddirArgs{Dir: to, Count: 4096}).DirAttr.Value },
+	} {
+		r.dir(from, "p2."+what, alice, 0o755)
+		r.ok(r.Rename(from, "p2."+what, to, what).Status)
+		r.crash()
+		r.startPartly()
+		links++
+		equal(t, "links according to "+what, ask().Nlink, links)
+		r.awaitUp()
+	}
 }

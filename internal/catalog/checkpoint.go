@@ -20,6 +20,8 @@ const (
 	maxDirtyDirs   = 1024
 	// Changes that skip the journal are not bounded by it.
 	maxDirtyRecords = 1 << 15
+	// Each crash leaves a journal, and every start replays them all.
+	maxJournals = 3
 )
 
 // checkpoint is one that was begun. If it fails it is resumed and never redone,
@@ -217,6 +219,9 @@ func (c *Catalog) tidy() {
 		return
 	}
 	defer c.checkpointing.Release(1)
+	if len(c.head.spans) > maxJournals {
+		c.wantCheckpoint.raise()
+	}
 	shards := slices.Clone(c.head.untidy)
 	c.mu.Lock()
 	for ref := range c.active.records {
