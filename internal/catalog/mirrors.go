@@ -20,7 +20,9 @@ func (c *Catalog) newestHead() (newest head, highest stored.Epoch, err error) {
 	err = c.host.EachMirror(c.life, func(ctx context.Context, on pool.ID) error {
 		h, epoch, err := readHead(ctx, c.ID, c.host)
 		if errors.Is(err, stored.ErrDamaged) {
-			damaged[on] = err
+			if damaged[on] = err; newest.gen.Epoch == 0 {
+				newest.catalog = h.catalog // it passes its checksum, which a salvage wants to know
+			}
 			return nil
 		}
 		if cmp.Or(cmp.Compare(h.gen.Epoch, newest.gen.Epoch), cmp.Compare(h.gen.Checkpoint, newest.gen.Checkpoint)) > 0 {

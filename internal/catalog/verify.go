@@ -331,7 +331,7 @@ func unlessDamage(err error) error {
 // findHead is readHead. For a salvage with no head left it makes one up, whose
 // meta table fails its check, so that Verify finds the tables by their files.
 func (c *Catalog) findHead(salvage bool) (head, stored.Epoch, error) {
-	h, highest, err := readHead(c.life, c.ID, c.host)
+	h, highest, err := c.newestHead()
 	if !salvage || !errors.Is(err, stored.ErrDamaged) || h.catalog != 0 { // one that passes its checksum may be a newer program's
 		return h, highest, err
 	}

@@ -52,7 +52,7 @@ func (p *Placer) Want(r *catalog.Record, copies int) {
 	for len(r.Layout) < min(copies, len(p.pool.Partitions())) {
 		r.NextSerial++
 		piece := layout.Piece{Serial: r.NextSerial, State: layout.Stale}
-		if piece.Partition, _ = p.Pick(r.Layout, piece, nil, r.Used); piece.Partition == 0 {
+		if piece.Partition, _ = p.Pick(r, r.Layout, piece, nil, r.Used); piece.Partition == 0 {
 			piece.Partition = p.anyOther(r.Layout, piece)
 		}
 		r.Layout = append(r.Layout, piece)
