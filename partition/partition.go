@@ -9,6 +9,7 @@ package partition
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -23,8 +24,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"nfsquared/internal/backend"
 	"nfsquared/internal/billynfs"
 	"nfsquared/internal/diskfs"
+	"nfsquared/internal/oncrpc"
 )
 
 // closeGrace is how long Close waits for calls in flight.
@@ -40,14 +43,24 @@ type Config struct {
 	// Allow lists the clients that are admitted. If it is empty, loopback
 	// clients are; otherwise they too must be listed.
 	Allow []netip.Prefix
+	// Private admits only this process's user and root, on Linux. Listen must
+	// then be an IPv4 loopback address.
+	Private bool
+	// TLS, if set, has the certificate for RPC-with-TLS (RFC 9289). With
+	// ClientCAs, clients may show a certificate too.
+	TLS *tls.Config
+	// Require is "tls" to refuse clients without TLS, or "mtls" to refuse those
+	// without a certificate as well. If it is empty, clients choose.
+	Require string
 	// Log defaults to slog.Default().
 	Log *slog.Logger
 }
 
 // Server is a running partition server.
 type Server struct {
-	addr  *net.TCPAddr
-	close func() error
+	addr       *net.TCPAddr
+	protection backend.Protection
+	close      func() error
 }
 
 // Start starts a server, which accepts clients by the time Start returns.
@@ -60,17 +73,30 @@ func Start(config Config) (*Server, error) {
 			return nil, errors.New("an allowed network is not valid: write it like 192.0.2.0/24")
 		}
 	}
+	options := billynfs.Options{Allow: config.Allow, TLS: config.TLS, Log: cmp.Or(config.Log, slog.Default())}
+	var err error
+	if options.Require, err = config.leastSecurity(); err != nil {
+		return nil, err
+	}
 	// The port comes first, so that a start that fails on it makes no directory.
 	listener, err := listen(cmp.Or(config.Listen, "127.0.0.1:0"))
 	if err != nil {
 		return nil, err
+	}
+	addr := listener.Addr().(*net.TCPAddr)
+	if config.Private {
+		if !addr.IP.IsLoopback() || addr.IP.To4() == nil {
+			_ = listener.Close()
+			return nil, fmt.Errorf("a private partition cannot listen on %s; choose a port of 127.0.0.1", addr)
+		}
+		options.Admit = admitOwner(netip.MustParseAddrPort(addr.String()), options.Log)
 	}
 	store, err := openDir(config.Dir)
 	if err != nil {
 		_ = listener.Close()
 		return nil, err
 	}
-	server, err := billynfs.Start(store, listener, billynfs.Options{Allow: config.Allow, Log: config.Log})
+	server, err := billynfs.Start(store, listener, options)
 	if err != nil {
 		_ = store.Close()
 		return nil, fmt.Errorf("cannot export %q: %w", config.Dir, err)
@@ -80,25 +106,36 @@ func Start(config Config) (*Server, error) {
 		defer cancel()
 		return errors.Join(server.Shutdown(ctx), store.Close())
 	}
-	return &Server{addr: listener.Addr().(*net.TCPAddr), close: sync.OnceValue(stop)}, nil
+	return &Server{addr: addr, protection: backend.Protection(config.Require), close: sync.OnceValue(stop)}, nil
+}
+
+func (c Config) leastSecurity() (oncrpc.Security, error) {
+	switch required := backend.Protection(c.Require); {
+	case c.Require == "":
+		return oncrpc.Plain, nil
+	case required != backend.TLS && required != backend.MutualTLS:
+		return 0, fmt.Errorf("cannot require %q of clients; choose tls or mtls", c.Require)
+	case c.TLS == nil:
+		return 0, errors.New("requiring TLS needs a certificate; give --tls-cert and --tls-key")
+	case required == backend.TLS:
+		return oncrpc.TLS, nil
+	case c.TLS.ClientCAs == nil:
+		return 0, errors.New("requiring client certificates needs their CA; give --tls-ca")
+	}
+	return oncrpc.MutualTLS, nil
 }
 
 // Addr returns the address that the server listens on, a *net.TCPAddr.
 func (s *Server) Addr() net.Addr { return s.addr }
 
-// URL returns the export's URL, nfs://HOST/?nfsport=N&mountport=N. If the
-// server listens on every address, HOST is 127.0.0.1.
+// URL returns the export's URL, nfs://HOST/?nfsport=N&mountport=N, with xprtsec
+// if TLS is required. If the server listens on every address, HOST is 127.0.0.1.
 func (s *Server) URL() string {
-	host := s.addr.IP.String()
-	switch {
-	case s.addr.IP.IsUnspecified():
+	host, port := s.addr.AddrPort().Addr().Unmap().String(), s.addr.AddrPort().Port()
+	if s.addr.IP.IsUnspecified() {
 		host = "127.0.0.1"
-	case s.addr.Zone != "":
-		host = "[" + host + "%25" + s.addr.Zone + "]"
-	case s.addr.IP.To4() == nil:
-		host = "[" + host + "]"
 	}
-	return fmt.Sprintf("nfs://%s/?nfsport=%d&mountport=%[2]d", host, s.addr.Port)
+	return backend.Address{Host: host, Path: "/", NFSPort: port, MountPort: port, Protection: s.protection}.String()
 }
 
 // Close answers the calls in flight and stops the server. It may be called again.

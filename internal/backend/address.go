@@ -23,6 +23,7 @@ type Address struct {
 	Host, Path         string
 	NFSPort, MountPort uint16                // 0 means ask the portmapper
 	UID, GID           nfs3.Optional[uint32] // override those of Options
+	Protection         Protection
 }
 
 // ignoredOptions tune libnfs itself, and say nothing about the export.
@@ -103,6 +104,8 @@ func (a *Address) setOption(name, value string) (err error) {
 		a.UID, err = parseID(name, value)
 	case "gid":
 		a.GID, err = parseID(name, value)
+	case "xprtsec":
+		a.Protection, err = parseProtection(value)
 	case "version":
 		if value != "3" {
 			err = errors.New("only NFS version 3 is spoken; leave out version")
@@ -113,7 +116,7 @@ func (a *Address) setOption(name, value string) (err error) {
 		}
 	default:
 		if !slices.Contains(ignoredOptions, name) {
-			err = fmt.Errorf("unknown option %q; use nfsport, mountport, uid or gid", name)
+			err = fmt.Errorf("unknown option %q; use nfsport, mountport, uid, gid or xprtsec", name)
 		}
 	}
 	return err
@@ -167,6 +170,9 @@ func (a Address) String() string {
 	add("mountport", uint32(a.MountPort), a.MountPort != 0)
 	add("uid", a.UID.Value, a.UID.Set)
 	add("gid", a.GID.Value, a.GID.Set)
+	if a.Protection != TLSIfOffered {
+		options = append(options, "xprtsec="+string(a.Protection))
+	}
 	u := url.URL{Scheme: "nfs", Host: a.Host, Path: a.Path, RawQuery: strings.Join(options, "&")}
 	if strings.Contains(a.Host, ":") {
 		u.Host = "[" + a.Host + "]"

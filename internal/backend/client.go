@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"crypto/tls"
 	"log/slog"
 	"math/rand/v2"
 	"sync"
@@ -21,6 +22,8 @@ const (
 type Options struct {
 	// UID and GID are the one identity that the server sees.
 	UID, GID uint32
+	// TLS, if set, has the CAs and the client certificate; see Protection.
+	TLS *tls.Config
 	// Handles may be shared between clients; nil means a small private cache.
 	Handles *HandleCache
 	// Verify, if set, decides whether the server holds the right partition. It
@@ -53,6 +56,7 @@ type Client struct {
 	xid            atomic.Uint32
 	incarnation    atomic.Uint64
 	neverSyncs     atomic.Bool
+	encrypted      atomic.Bool
 
 	current    atomic.Pointer[session] // nil while callers must wait; changed under mu
 	mountTurn  chan struct{}           // full while someone is mounting
@@ -155,6 +159,9 @@ func (c *Client) Incarnation() uint64 { return c.incarnation.Load() }
 // NeverSyncs reports whether the server is go-nfs, which calls writes stable
 // without syncing them. It is valid after Connect.
 func (c *Client) NeverSyncs() bool { return c.neverSyncs.Load() }
+
+// Encrypted reports whether the latest connections used TLS.
+func (c *Client) Encrypted() bool { return c.encrypted.Load() }
 
 // nextXID never returns 0, which would ask the connection to choose.
 func (c *Client) nextXID() uint32 {

@@ -29,14 +29,14 @@ var errConnectionClosed = errors.New("the connection was lost")
 // to answer on that address has not been verified.
 type conn struct {
 	rpc    *oncrpc.Client
-	socket *net.TCPConn
+	socket net.Conn     // TCP, or TLS over it
 	busy   atomic.Int32 // calls under way
 	// doubted is set when a caller stops waiting before the watchdog would.
 	doubted atomic.Bool
 }
 
 // newConn speaks RPC over socket. onLost, if set, hears when it breaks.
-func newConn(socket *net.TCPConn, cred oncrpc.Credentials, onLost func()) *conn {
+func newConn(socket net.Conn, cred oncrpc.Credentials, onLost func()) *conn {
 	var used atomic.Bool
 	return &conn{socket: socket, rpc: oncrpc.NewClient(oncrpc.ClientOptions{
 		Cred:             cred,

@@ -33,6 +33,9 @@ func (s service) explain(port uint16, err error) error {
 	if err == nil {
 		return nil
 	}
+	if worded := explainTLS(err); worded != nil {
+		return worded
+	}
 	if r, ok := errors.AsType[*oncrpc.RejectedError](err); ok {
 		switch r.Accept {
 		case oncrpc.ProgMismatch:

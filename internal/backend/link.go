@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"slices"
 	"sync"
@@ -35,6 +36,7 @@ type link struct {
 	addr   Address
 	port   uint16
 	cred   oncrpc.Credentials
+	tls    *tls.Config     // nil for plain connections; fixed once there is one
 	ctx    context.Context // ends with the link
 	end    context.CancelCauseFunc
 	lanes  [laneCount]lane
@@ -87,11 +89,10 @@ func (l *link) host() string {
 func (l *link) grow(ctx context.Context, id laneID, n int) error {
 	ln := &l.lanes[id]
 	for len(ln.conns) < n {
-		socket, err := dial(ctx, l.host(), l.port)
+		c, err := l.connect(ctx)
 		if err != nil {
 			return err
 		}
-		c := newConn(socket, l.cred, l.onLost)
 		ln.conns = append(ln.conns, c)
 		l.mu.Lock()
 		l.all = append(l.all, c)

@@ -77,11 +77,16 @@ func (c *Client) credentials(addr Address) oncrpc.Credentials {
 }
 
 func (c *Client) dialLink(ctx context.Context, t *target) (*link, error) {
+	config, err := tlsConfig(t.addr, c.opts.TLS)
+	if err != nil {
+		return nil, err
+	}
 	port, err := c.findPort(ctx, t.addr.Host, t.addr.NFSPort, nfsService)
 	if err != nil {
 		return nil, err
 	}
 	l := newLink(t, port, c.credentials(t.addr))
+	l.tls = config
 	l.onLost = func() { c.breakLink(l, errConnectionClosed) }
 	if err = l.grow(ctx, probeLane, 1); err == nil {
 		err = c.checkVersion(ctx, l)
@@ -96,6 +101,9 @@ func (c *Client) dialLink(ctx context.Context, t *target) (*link, error) {
 		l.close()
 		return nil, err
 	}
+	if c.encrypted.Swap(l.tls != nil) && l.tls == nil {
+		c.opts.Log.Warn("this partition is no longer reached over TLS; xprtsec=tls in its URL would forbid that", "url", t.addr.String())
+	}
 	return l, nil
 }
 
@@ -105,7 +113,7 @@ func (c *Client) checkVersion(ctx context.Context, l *link) error {
 	defer cancel()
 	err := l.control().rpc.Call(ctx, nfs3.Program, nfs3.Version, nfs3.ProcNull, nil, nil)
 	if deniesAccess(err) {
-		return refusal(l.control(), nil)
+		return l.refusal(ctx)
 	}
 	return nfsService.explain(l.port, err)
 }
@@ -192,7 +200,7 @@ func (st *store) learnLimits(ctx context.Context) error {
 	}
 	switch {
 	case deniesAccess(err):
-		return refusal(s.link.control(), nil)
+		return s.link.refusal(ctx)
 	case isPassing(err):
 		return nfsService.explain(s.link.port, err)
 	case err != nil:

@@ -61,7 +61,7 @@ func (s *Server) serveNFS(_ context.Context, c *oncrpc.Call) error {
 		return nil
 	case c.Procedure >= nfs3.ProcCount:
 		return oncrpc.ErrProcUnavail
-	case !s.admits(c.Peer):
+	case !s.admits(c.Peer) || !s.protected(c):
 		c.DontCache()
 		return oncrpc.ErrAuthTooWeak
 	}

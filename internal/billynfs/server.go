@@ -17,6 +17,7 @@ package billynfs
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -40,6 +41,13 @@ import (
 type Options struct {
 	// Allow lists the clients that are admitted; if empty, loopback ones are.
 	Allow []netip.Prefix
+	// Admit, if set, is asked first, once for each connection.
+	Admit func(peer netip.AddrPort) bool
+	// TLS, if set, is offered to clients.
+	TLS *tls.Config
+	// Require is the least protection that NFS calls must have. MOUNT needs
+	// none, since Linux never sends it over TLS.
+	Require oncrpc.Security
 	// Log defaults to slog.Default().
 	Log *slog.Logger
 	// LazyNames breaks the protocol as NFS-Ganesha does, for tests: the server
@@ -67,6 +75,7 @@ func defaultLimits() limits {
 type Server struct {
 	store     billy.Filesystem
 	allow     []netip.Prefix
+	require   oncrpc.Security
 	log       *slog.Logger
 	lazyNames bool
 	fsid      uint64
@@ -97,7 +106,7 @@ func Start(store billy.Filesystem, l net.Listener, options Options) (*Server, er
 
 func start(store billy.Filesystem, l net.Listener, options Options, limits limits) (*Server, error) {
 	s := &Server{
-		store: store, allow: slices.Clone(options.Allow), log: options.Log, lazyNames: options.LazyNames,
+		store: store, allow: slices.Clone(options.Allow), require: options.Require, log: options.Log, lazyNames: options.LazyNames,
 		rights: processRights(), stopped: make(chan struct{}),
 		listings: newListings(limits.listed), files: newOpenFiles(limits.openFiles),
 		refusals: rate.Sometimes{Interval: time.Minute}, failures: rate.Sometimes{Interval: time.Second},
@@ -110,7 +119,7 @@ func start(store billy.Filesystem, l net.Listener, options Options, limits limit
 		return nil, fmt.Errorf("cannot read the store's root: %w", err)
 	}
 	s.verifier.Store(rand.Uint64())
-	s.rpc = oncrpc.NewServer(oncrpc.ServerOptions{Log: s.log},
+	s.rpc = oncrpc.NewServer(oncrpc.ServerOptions{Log: s.log, Admit: options.Admit, TLS: options.TLS},
 		oncrpc.Program{Number: nfs3.Program, Version: nfs3.Version, Serve: s.serveNFS, Once: runsOnce, ReplySize: replySize},
 		oncrpc.Program{Number: nfs3.MountProgram, Version: nfs3.MountVersion, Serve: s.serveMount},
 	)
@@ -162,4 +171,13 @@ func (s *Server) admits(peer netip.AddrPort) bool {
 		s.log.Warn("refused a client: allow its address if it should get in", "client", addr.String())
 	})
 	return false
+}
+
+func (s *Server) protected(c *oncrpc.Call) bool {
+	if c.Security < s.require {
+		s.refusals.Do(func() {
+			s.log.Warn("refused a client that came without the TLS or the certificate that is required", "client", c.Peer.Addr().String())
+		})
+	}
+	return c.Security >= s.require
 }

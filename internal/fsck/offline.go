@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"time"
 
+	"nfsquared/internal/certs"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/pool"
@@ -17,12 +18,17 @@ import (
 type Source struct {
 	URLs     []string
 	UID, GID *uint32 // the backend identity; nil means the process's own
+	TLS      certs.Files
 	Log      *slog.Logger
 }
 
 // With opens the pool for the time of do. Unless it is to be changed, nothing is written.
 func (s Source) With(ctx context.Context, change bool, do func(*engine.Engine) error) error {
-	opts := pool.Options{URLs: s.URLs, Gateway: rand.Text(), ReadOnly: !change, Existing: true, Log: s.Log}
+	secured, err := s.TLS.Client()
+	if err != nil {
+		return err
+	}
+	opts := pool.Options{URLs: s.URLs, TLS: secured, Gateway: rand.Text(), ReadOnly: !change, Existing: true, Log: s.Log}
 	opts.SetIdentity(s.UID, s.GID)
 	e, err := engine.Open(ctx, engine.Options{Pool: opts})
 	if err != nil {

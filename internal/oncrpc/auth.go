@@ -63,6 +63,11 @@ func (c *Credentials) decode(d *xdr.Decoder, groupSpace *[MaxGroups]uint32) Auth
 	case flavor == AuthNone:
 		*c = Credentials{UID: nobody, GID: nobody}
 		return AuthOK
+	case flavor == authTLS && len(body.Rest()) > 0:
+		return AuthBadCred
+	case flavor == authTLS:
+		*c = Credentials{Flavor: authTLS, UID: nobody, GID: nobody}
+		return AuthOK
 	case flavor != AuthSys:
 		return AuthRejectedCred
 	}

@@ -53,18 +53,23 @@ const (
 
 // dispatcher turns calls into replies, whatever transport carries them.
 type dispatcher struct {
-	programs []Program
-	cache    *replyCache
-	bulk     *replyCache
-	maxReply int
-	log      *slog.Logger
+	programs  []Program
+	cache     *replyCache
+	bulk      *replyCache
+	maxReply  int
+	offersTLS bool
+	log       *slog.Logger
 }
 
 // accept decodes a message into c and finds its program. A call that is
-// refused is answered by quick.
+// refused is answered by quick; a TLS probe that is not, by the transport.
 func (d *dispatcher) accept(c *Call, message []byte) error {
 	if err := c.decodeHeader(message); err != nil || !c.verdict.success() {
 		return err
+	}
+	if c.Cred.Flavor == authTLS {
+		c.verdict.Auth = d.judgeProbe(c)
+		return nil
 	}
 	if c.program, c.verdict = d.find(c); c.program != nil {
 		d.classify(c)

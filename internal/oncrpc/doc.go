@@ -1,5 +1,5 @@
 // Package oncrpc is a server and a client for ONC RPC version 2 (RFC 5531)
-// over stream connections and UDP.
+// over stream connections, with TLS on request (RFC 9289), and over UDP.
 //
 // The server has two layers. The dispatcher turns the bytes of one call into
 // one reply, and knows nothing of sockets. The transport frames records, runs

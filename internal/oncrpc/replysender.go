@@ -134,11 +134,14 @@ func (s *replySender) write() {
 	if !s.failed && s.gathered > 0 {
 		s.stall.restart()
 		var err error
-		if len(s.pieces) == 1 {
-			_, err = s.conn.socket.Write(s.pieces[0])
-		} else {
+		switch {
+		case len(s.pieces) == 1:
+			_, err = s.conn.stream.Write(s.pieces[0])
+		case s.conn.route.Security != Plain:
+			err = s.writeJoined()
+		default:
 			s.unsent = s.pieces
-			_, err = s.unsent.WriteTo(s.conn.socket)
+			_, err = s.unsent.WriteTo(s.conn.stream)
 		}
 		s.stall.stop()
 		if err != nil {
@@ -148,6 +151,18 @@ func (s *replySender) write() {
 	clear(s.pieces)
 	s.pieces, s.gathered = s.pieces[:0], 0
 	s.writes++
+}
+
+// writeJoined keeps TLS from making a record and a system call of each piece.
+func (s *replySender) writeJoined() error {
+	joined := bufpool.Get(s.gathered)
+	defer joined.Release()
+	joined.B = joined.B[:0]
+	for _, piece := range s.pieces {
+		joined.B = append(joined.B, piece...)
+	}
+	_, err := s.conn.stream.Write(joined.B)
+	return err
 }
 
 func (s *replySender) fail() {

@@ -16,7 +16,7 @@ const fileCopyBuffer = 64 << 10
 func (s *replySender) writeFile(a *attachment) {
 	s.write()
 	sent := 0
-	if socket, ok := s.conn.socket.(*net.TCPConn); ok && runtime.GOOS == "linux" && !s.failed {
+	if socket, ok := s.conn.stream.(*net.TCPConn); ok && runtime.GOOS == "linux" && !s.failed {
 		sent = s.sendfile(socket, a)
 	}
 	if sent == a.size {

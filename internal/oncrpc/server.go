@@ -3,6 +3,7 @@ package oncrpc
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -29,12 +30,16 @@ type ServerOptions struct {
 	Limits Limits
 	Admit  func(peer netip.AddrPort) bool // asked once per connection or datagram; nil admits all
 	Log    *slog.Logger                   // default slog.Default()
+
+	// TLS, if set, is offered to clients. With ClientCAs, they may show a certificate.
+	TLS *tls.Config
 }
 
 // Server answers calls to a set of programs, on any number of listeners.
 type Server struct {
 	limits   Limits
 	admit    func(netip.AddrPort) bool
+	tls      *tls.Config
 	log      *slog.Logger
 	warnings *rate.Limiter // so that clients cannot flood the log
 
@@ -60,6 +65,7 @@ func NewServer(options ServerOptions, programs ...Program) *Server {
 	s := &Server{
 		limits:    options.Limits.withDefaults(),
 		admit:     options.Admit,
+		tls:       forRPC(options.TLS),
 		log:       cmp.Or(options.Log, slog.Default()),
 		warnings:  rate.NewLimiter(rate.Every(10*time.Second), 10),
 		listeners: make(map[net.Listener]struct{}),
@@ -69,11 +75,12 @@ func NewServer(options ServerOptions, programs ...Program) *Server {
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.dispatcher = dispatcher{
-		programs: slices.Clone(programs),
-		cache:    newReplyCache(&s.limits, &s.clock),
-		bulk:     newReplyCache(&s.limits, &s.clock),
-		maxReply: s.limits.RecordSize,
-		log:      s.log,
+		programs:  slices.Clone(programs),
+		cache:     newReplyCache(&s.limits, &s.clock),
+		bulk:      newReplyCache(&s.limits, &s.clock),
+		offersTLS: s.tls != nil,
+		maxReply:  s.limits.RecordSize,
+		log:       s.log,
 	}
 	s.budget.perAccount = usage{s.limits.ConnectionCalls, s.limits.ConnectionBytes}
 	s.budget.total = usage{s.limits.TotalCalls, s.limits.TotalBytes}

@@ -33,6 +33,7 @@ var errStopped = errors.New("connection is no longer read")
 type serverConn struct {
 	server  *Server
 	socket  net.Conn
+	stream  net.Conn // socket, or TLS over it; changed only while no reply is unsent
 	route   Route
 	account account
 	sender  replySender
@@ -53,7 +54,7 @@ type serverConn struct {
 }
 
 func newServerConn(s *Server, socket net.Conn, route Route) *serverConn {
-	c := &serverConn{server: s, socket: socket, route: route, stop: make(chan struct{}), call: newCall(route)}
+	c := &serverConn{server: s, socket: socket, stream: socket, route: route, stop: make(chan struct{}), call: newCall(route)}
 	c.account.granted = make(chan struct{}, 1)
 	c.sender.conn = c
 	c.sender.batchSlots = make(chan struct{}, maxUnsentBatches)
@@ -81,7 +82,7 @@ func (c *serverConn) run() {
 
 	// A client that has only closed its sending side still gets its replies.
 	if !c.stopped() && !errors.Is(err, io.EOF) {
-		if errors.Is(err, errRecordTooLarge) || errors.Is(err, errEmptyFragments) || errors.Is(err, errNotACall) {
+		if errors.Is(err, errRecordTooLarge) || errors.Is(err, errEmptyFragments) || errors.Is(err, errNotACall) || errors.Is(err, errAfterProbe) {
 			c.server.warn("closed a connection that sent a bad record", "peer", c.route.Peer, "error", err)
 		}
 		c.close()
@@ -94,7 +95,7 @@ func (c *serverConn) run() {
 // linger lets the last replies arrive: closing a socket that has unread input
 // resets the connection, which discards them.
 func (c *serverConn) linger() {
-	socket, ok := c.socket.(interface{ CloseWrite() error })
+	socket, ok := c.stream.(interface{ CloseWrite() error })
 	if ok && socket.CloseWrite() == nil && c.socket.SetReadDeadline(time.Now().Add(lingerTime)) == nil {
 		_, _ = io.Copy(io.Discard, c.socket) // however it ends, the wait is over
 	}
@@ -128,7 +129,7 @@ func (c *serverConn) Read(b []byte) (int, error) {
 		c.readStall.restart()
 		c.progress = 0
 	}
-	n, err := c.socket.Read(b)
+	n, err := c.stream.Read(b)
 	c.progress += n
 	return n, err
 }
@@ -153,6 +154,9 @@ func (c *serverConn) readCall() error {
 	call.request = owner
 	if err := d.accept(call, record); err != nil {
 		return err
+	}
+	if call.Cred.Flavor == authTLS && call.verdict.success() {
+		return c.upgrade()
 	}
 	small := call.replySize <= maxUnreserved
 	if small && d.quick(call) {

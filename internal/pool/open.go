@@ -46,7 +46,7 @@ func (c *candidate) blank() bool {
 }
 
 func (p *Pool) newCandidate(addr backend.Address, named bool) *candidate {
-	client := backend.New(addr, backend.Options{UID: p.opts.UID, GID: p.opts.GID, Log: p.opts.Log})
+	client := backend.New(addr, backend.Options{UID: p.opts.UID, GID: p.opts.GID, TLS: p.opts.TLS, Log: p.opts.Log})
 	return &candidate{addr: addr, named: named, client: client, err: errors.New("it does not answer")}
 }
 

@@ -8,6 +8,7 @@ package pool
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"fmt"
 	"log/slog"
 	"os"
@@ -39,6 +40,7 @@ type Options struct {
 	Existing bool
 
 	UID, GID uint32        // the backend identity
+	TLS      *tls.Config   // for partitions; may be nil
 	Beat     time.Duration // between heartbeats; 0 means a second
 	Log      *slog.Logger
 
@@ -215,7 +217,7 @@ func (p *Pool) adoptAt(c *Config, found map[ID]backend.Address) {
 func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
 	part := &Partition{ID: id, pool: p, renewed: make(chan struct{}), stopped: make(chan struct{}), settled: make(chan struct{})}
 	part.client = backend.New(addr, backend.Options{
-		UID: p.opts.UID, GID: p.opts.GID, Handles: p.handles, Log: p.opts.Log,
+		UID: p.opts.UID, GID: p.opts.GID, TLS: p.opts.TLS, Handles: p.handles, Log: p.opts.Log,
 		Verify: part.verify, OnLoss: p.NoteLoss,
 	})
 	part.reserve.store = part.client
