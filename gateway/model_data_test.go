@@ -73,7 +73,12 @@ func (h *history) setattr() {
 
 func (h *history) truncate() {
 	n := h.pick(nfs3.TypeReg)
+	was := n.Size
 	h.setAs(n, size(oneOf(h, "size", h.offset(), h.offset(), n.Size/2, 0)))
+	if h.oneIn(2, "back again") { // the old bytes must not return
+		h.setAs(n, size(was))
+		h.readWhole(n)
+	}
 }
 
 func (h *history) setAs(n *node, attr nfs3.SetAttr) {
@@ -181,6 +186,12 @@ func (h *history) read() {
 	n := h.pick(nfs3.TypeReg)
 	u, c := h.pickUser(n)
 	h.readAs(n, u, c, oneOf(h, "offset", 0, h.offset()), oneOf(h, "count", regionSize, h.length()))
+}
+
+func (h *history) readWhole(n *node) {
+	for _, start := range regions {
+		h.readAs(n, user{}, h.Client, start, regionSize)
+	}
 }
 
 func (h *history) readAs(n *node, u user, c *nfsclient.Client, offset uint64, count int) {

@@ -258,9 +258,7 @@ func (h *history) compareAll() {
 		case nfs3.TypeLnk:
 			equal(h.t, "READLINK", h.Readlink(n.handle).Target, n.target)
 		case nfs3.TypeReg:
-			for _, start := range regions {
-				h.readAs(n, user{}, h.Client, start, regionSize)
-			}
+			h.readWhole(n)
 		}
 	}
 }

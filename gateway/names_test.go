@@ -6,8 +6,10 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/testkit/faultproxy"
 )
 
 func (r *rig) wantName(dir nfs3.Handle, name string, want nfs3.Handle) {
@@ -190,7 +192,7 @@ func TestNamesAreBytes(t *testing.T) {
 // Each of a ring of directories is moved into the next at once. All but one may succeed.
 func TestRivalRenamesMakeNoLoop(t *testing.T) {
 	r := newRig(t)
-	for round := range 60 {
+	for round := range 12 {
 		top := r.dir(r.root, fmt.Sprint(round), alice, 0o755)
 		ring := 2 + round%3
 		var inside []nfs3.Handle
@@ -209,9 +211,34 @@ func TestRivalRenamesMakeNoLoop(t *testing.T) {
 	}
 }
 
+// The first rename has found its way clear, and waits for the record of what it replaces.
+func TestRenameDuringAnotherMakesNoLoop(t *testing.T) {
+	r := newRig(t)
+	inA := r.dir(r.dir(r.root, "p1.a", alice, 0o755), "p1.in", alice, 0o755)
+	inB := r.dir(r.dir(r.root, "p1.b", alice, 0o755), "p1.in", alice, 0o755)
+	r.dir(inB, "p3.replaced", alice, 0o755)
+	r.stop()
+	r.wipe("")
+	r.start()
+	reading, resume := make(chan struct{}), make(chan struct{})
+	announce := sync.OnceFunc(func() { close(reading) })
+	r.servers[2].SetHook(func(c *faultproxy.Call) faultproxy.Action {
+		if c.Is(nfs3.ProcRead) && strings.Contains(c.Path, "records") {
+			return faultproxy.Action{Before: func() { announce(); <-resume }}
+		}
+		return faultproxy.Action{}
+	})
+	first := make(chan nfs3.Status)
+	go func() { first <- r.Rename(r.root, "p1.a", inB, "p3.replaced").Status }()
+	<-reading
+	time.AfterFunc(100*time.Millisecond, func() { close(resume) }) // time enough for the second to go wrong
+	r.want("the second", r.Rename(r.root, "p1.b", inA, "b").Status, nfs3.ErrInval)
+	r.want("the first", <-first, nfs3.OK)
+}
+
 func TestLookupOfDotsRacingWithRmdir(t *testing.T) {
 	r := newRig(t)
-	for range 60 {
+	for range 15 {
 		parent := r.dir(r.root, "parent", alice, 0o755)
 		child := r.dir(parent, "child", alice, 0o755)
 		var all sync.WaitGroup

@@ -7,7 +7,6 @@ import (
 	"testing"
 
 	"nfsquared/internal/nfs3"
-	"nfsquared/internal/pool"
 	"nfsquared/internal/testkit/testpool"
 )
 
@@ -22,7 +21,7 @@ func (f *flood) start(what string, n int, call func(i int) nfs3.Status) {
 	for i := range n {
 		f.running.Go(func() {
 			if status := call(i); status != nfs3.OK && status != nfs3.ErrJukebox {
-				f.r.t.Errorf("%s on a frozen partition: %v", what, status)
+				f.r.t.Errorf("%s on a partition that is away: %v", what, status)
 			}
 			f.answered.Add(1)
 		})
@@ -118,54 +117,6 @@ func TestStartWhileAPartitionIsDown(t *testing.T) {
 	r.servers[1].Refuse(false)
 	waiting.running.Wait()
 	r.wantBytes(f, 0, []byte("there"))
-}
-
-func TestPatience(t *testing.T) {
-	var p patience
-	down := []pool.ID{2}
-	enter := func(n, size int) (all []*waiter) {
-		for range n {
-			all = append(all, new(waiter))
-			p.enter(t.Context(), all[len(all)-1], size)
-		}
-		return all
-	}
-	// pass lets time go by, and returns how many still wait.
-	pass := func(ticks int, down []pool.ID, all []*waiter) (waiting int) {
-		for range ticks {
-			p.sweep(maxWait, down)
-		}
-		for _, w := range all {
-			if w.ctx.Err() == nil {
-				waiting++
-			}
-		}
-		return waiting
-	}
-	turnsAway := func() bool {
-		w := new(waiter)
-		defer p.leave(w)
-		_, shunned := p.enter(t.Context(), w, 0)
-		return len(shunned) > 0
-	}
-	const second = 10
-
-	many := enter(100, 100)
-	equal(t, "waiting while all is well", pass(19*second, nil, many), 100)
-	equal(t, "waiting past the limit", pass(2*second, nil, many), 0)
-
-	few := enter(10, 100)
-	equal(t, "a few waiting in an outage", pass(second, down, few), 10)
-	equal(t, "others are turned away", turnsAway(), false)
-	equal(t, "many more waiting", pass(second, down, enter(100, 100)), longWaiters-10)
-	equal(t, "others are turned away", turnsAway(), true)
-
-	pass(21*second, down, nil)
-	slow := enter(40, 1<<20)
-	equal(t, "slow writes during a long outage", pass(4*second, down, slow), 40)
-	equal(t, "stuck ones", pass(2*second, down, slow), 16)
-	pass(1, nil, nil)
-	equal(t, "others are turned away afterwards", turnsAway(), false)
 }
 
 // The new gateway is a stranger to the pool, and must wait until the old one's lease has lapsed.

@@ -4,9 +4,11 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"nfsquared/internal/pool"
+	"nfsquared/xref"
 )
 
 // A request waits up to maxWait for a partition, and is then told to try again
@@ -17,10 +19,8 @@ import (
 const (
 	maxWait = 20 * time.Second
 
-	shortWait = 500 * time.Millisecond
-	// When an outage is older than maxWait the pool itself turns requests away,
-	// so one that is slow is more likely waiting for a busy partition.
-	busyWait = 5 * time.Second
+	shortWait = 500 * time.Millisecond // for those that use the silent partition
+	otherWait = 5 * time.Second        // the others may be stuck behind them, or merely slow
 
 	longWaiters  = 64
 	longWaitSize = 16 << 20
@@ -30,39 +30,51 @@ const (
 
 // patience ends requests that have waited too long, with one timer for them all.
 type patience struct {
-	pool *pool.Pool
+	pool    *pool.Pool
+	shunned atomic.Pointer[[]pool.ID] // nil unless too many have waited for these
 
-	mu      sync.Mutex // guards the fields below, and every waiter's
+	mu      sync.Mutex // guards the fields below, and every waiter's but uses
 	waiters []*waiter
 	tick    int
-	down    []pool.ID // shared with requests, so replaced and never edited
-	downAt  int       // the tick at which down last changed
-	crowded bool      // too many have waited since then
 }
 
-// waiter is a reusable context for one request at a time.
+// waiter is a reusable context, and the namespace.Gate, of one request at a time.
 type waiter struct {
-	ctx    context.Context
-	cancel context.CancelFunc
-	slot   int
-	since  int // a tick
-	size   int
+	patience *patience
+	ctx      context.Context
+	cancel   context.CancelFunc
+	slot     int
+	since    int // a tick
+	size     int
+	uses     atomic.Uint64 // of partitionBit
 }
 
-// enter returns a request's context, and the partitions that it must not wait for.
-func (p *patience) enter(parent context.Context, w *waiter, size int) (context.Context, []pool.ID) {
+// partitionBit is shared by some partitions of a large pool. That only shortens a wait.
+func partitionBit(id pool.ID) uint64 { return 1 << (id % 64) }
+
+// AdmitsPartition implements namespace.Gate.
+func (w *waiter) AdmitsPartition(id pool.ID) bool {
+	w.uses.Or(partitionBit(id))
+	shunned := w.patience.shunned.Load()
+	return shunned == nil || !slices.Contains(*shunned, id)
+}
+
+// AdmitsCatalog implements namespace.Gate.
+func (w *waiter) AdmitsCatalog(id xref.CatalogID) bool {
+	return w.AdmitsPartition(w.patience.pool.Config().HostOf(id))
+}
+
+func (p *patience) enter(parent context.Context, w *waiter, size int) context.Context {
 	if w.ctx == nil || w.ctx.Err() != nil {
 		// Not a child: that would keep every pooled waiter alive. watch passes the end on.
 		w.ctx, w.cancel = context.WithCancel(context.WithoutCancel(parent))
 	}
+	w.uses.Store(0)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	w.slot, w.since, w.size = len(p.waiters), p.tick, size
+	w.patience, w.slot, w.since, w.size = p, len(p.waiters), p.tick, size
 	p.waiters = append(p.waiters, w)
-	if p.crowded {
-		return w.ctx, p.down
-	}
-	return w.ctx, nil
+	return w.ctx
 }
 
 func (p *patience) leave(w *waiter) {
@@ -94,24 +106,24 @@ func (p *patience) watch(hurry, stop <-chan struct{}) {
 	}
 }
 
-func (p *patience) since(tick int) time.Duration { return time.Duration(p.tick-tick) * patienceTick }
-
 func (p *patience) sweep(limit time.Duration, down []pool.ID) {
+	if shunned := p.shunned.Load(); shunned != nil && !slices.Equal(*shunned, down) {
+		p.shunned.Store(nil)
+	}
+	var silent uint64
+	for _, id := range down {
+		silent |= partitionBit(id)
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.tick++
-	if !slices.Equal(down, p.down) {
-		p.down, p.downAt, p.crowded = down, p.tick, false
-	}
-	grace := shortWait
-	if p.since(p.downAt) > maxWait {
-		grace = busyWait
-	}
 	var late []*waiter
 	for _, w := range p.waiters {
-		if waited := p.since(w.since); waited > limit {
+		switch waited := time.Duration(p.tick-w.since) * patienceTick; {
+		case waited > limit:
 			w.cancel()
-		} else if len(down) > 0 && waited > grace && w.ctx.Err() == nil {
+		case silent == 0 || w.ctx.Err() != nil:
+		case waited > otherWait, waited > shortWait && w.uses.Load()&silent != 0:
 			late = append(late, w)
 		}
 	}
@@ -120,7 +132,7 @@ func (p *patience) sweep(limit time.Duration, down []pool.ID) {
 	for i, w := range late {
 		if size += w.size; i >= longWaiters || size > longWaitSize {
 			w.cancel()
-			p.crowded = true
+			p.shunned.Store(&down)
 		}
 	}
 }

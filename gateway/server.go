@@ -145,8 +145,8 @@ func (s *server) serveNFS(ctx context.Context, call *oncrpc.Call) error {
 
 func (s *server) serve(ctx context.Context, call *oncrpc.Call, p procedure) error {
 	q := s.requests.Get().(*request)
-	q.Request = namespace.Request{}
-	q.Ctx, q.Down = s.patience.enter(ctx, &q.waiter, call.Size()+replySize(call))
+	q.Request = namespace.Request{Gate: &q.waiter}
+	q.Ctx = s.patience.enter(ctx, &q.waiter, call.Size()+replySize(call))
 	if p.kind == changesOnce {
 		q.Op.Request = catalog.RequestID(call.Fingerprint())
 	}

@@ -70,7 +70,12 @@ func TestTimesMoveOnEveryChangeAndNothingElse(t *testing.T) {
 	step("MKDIR", ",mc,,,", func() { r.Mkdir(a, "p1.d", mode(0o755)) })
 	step("RMDIR", ",mc,,,", func() { r.Rmdir(a, "p1.d") })
 	step("RENAME of a directory", "mc,c,mc,,", func() { r.Rename(r.root, "p2.a", b, "a") })
-	step("reading", none, func() { r.Read(f, 0, 10); r.Readdir(nfs3.ReaddirArgs{Dir: b, Count: 4096}); r.Lookup(b, "f"); r.Access(f, allRights) })
+	step("reading", none, func() {
+		r.Read(f, 0, 10)
+		r.Readdir(nfs3.ReaddirArgs{Dir: b, Count: 4096})
+		r.Lookup(b, "f")
+		r.Access(f, allRights)
+	})
 	step("opening", none, func() { r.made(r.Create(b, "f", nfs3.Unchecked, mode(0))) })
 	step("refusals", none, func() { r.Mkdir(b, "f", mode(0)); r.Rmdir(r.root, "p3.b"); r.As(carol).Setattr(f, size(0)) })
 	step("a checkpoint", none, r.checkpoint)

@@ -161,7 +161,7 @@ func (fs *FS) place(req *Request, r *Record) error {
 		}
 		r.Layout = []catalog.Piece{{Partition: on}}
 	}
-	c, err := fs.catalogs.Get(home)
+	c, err := fs.catalog(req, home)
 	if err != nil {
 		return err
 	}

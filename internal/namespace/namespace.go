@@ -20,7 +20,6 @@ import (
 	"nfsquared/internal/content"
 	"nfsquared/internal/keylock"
 	"nfsquared/internal/placer"
-	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
@@ -34,8 +33,7 @@ type Request struct {
 	access.Identity
 	Client netip.Addr
 	Site   string
-	// Down, if it is not empty, has the request fail at once where it would wait for one of these partitions.
-	Down []pool.ID
+	Gate   Gate // optional
 
 	sightings [2]sighting
 	sighted   int

@@ -1,21 +1,27 @@
 package namespace
 
 import (
-	"slices"
-
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
 
-// This file has the ways to an object's record and bytes. They heed Request.Down.
+// Gate is asked before a request uses a catalog or a partition. It so learns
+// what the request may be waiting for, and can have it fail with pool.ErrDown.
+type Gate interface {
+	AdmitsCatalog(xref.CatalogID) bool
+	AdmitsPartition(pool.ID) bool
+}
 
 func (fs *FS) home(req *Request, ref xref.Ref) (*catalog.Catalog, error) {
-	c, err := fs.catalogs.Get(ref.Home())
-	if err == nil && len(req.Down) > 0 && !c.Reachable() {
+	return fs.catalog(req, ref.Home())
+}
+
+func (fs *FS) catalog(req *Request, id xref.CatalogID) (*catalog.Catalog, error) {
+	if req.Gate != nil && !req.Gate.AdmitsCatalog(id) {
 		return nil, pool.ErrDown
 	}
-	return c, err
+	return fs.catalogs.Get(id)
 }
 
 func (fs *FS) view(req *Request, at xref.Ref, fn func(*catalog.Txn) error) error {
@@ -35,21 +41,29 @@ func (fs *FS) record(req *Request, ref xref.Ref) (r *Record, err error) {
 	return r, err
 }
 
-// reachBytes fails if all of a file's backend files are on partitions that the request does not wait for.
+// reachBytes fails if a file has backend files, and the request is turned away from them all.
 func (req *Request) reachBytes(r *Record) error {
-	needsNoWait := func(p catalog.Piece) bool {
-		return !p.Made && r.Writing == 0 || !slices.Contains(req.Down, p.Partition)
-	}
-	if len(r.Layout) == 0 || slices.ContainsFunc(r.Layout, needsNoWait) {
+	if req.Gate == nil {
 		return nil
 	}
-	return pool.ErrDown
+	reachable := false
+	for _, p := range r.Layout {
+		if req.Gate.AdmitsPartition(p.Partition) || !p.Made && r.Writing == 0 {
+			reachable = true
+		}
+	}
+	if !reachable {
+		return pool.ErrDown
+	}
+	return nil
 }
 
 // current returns r, or what recovery from a crash makes of it.
 func (fs *FS) current(req *Request, r *Record) (*Record, error) {
-	if err := req.reachBytes(r); err != nil && fs.content.Uncertain(r) {
-		return nil, err
+	if fs.content.Uncertain(r) {
+		if err := req.reachBytes(r); err != nil {
+			return nil, err
+		}
 	}
 	return fs.content.Current(&req.Op, r)
 }
