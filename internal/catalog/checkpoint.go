@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"nfsquared/internal/journal"
+	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 )
@@ -55,7 +56,7 @@ func (c *Catalog) growJournal() {
 	if used, size := c.journal.Usage(); used < size/2 {
 		return
 	}
-	if err := c.journal.Grow(c.life, c.journalLimit()); err != nil {
+	if err := c.journal.Grow(pool.Optional(c.life), c.journalLimit()); err != nil {
 		c.wantCheckpoint.raise()
 	}
 	c.mu.Lock()

@@ -117,5 +117,6 @@ func (p *Partition) tend(ctx context.Context) {
 	}
 	if !p.reserve.whole.Load() && p.room() >= reserveFiles*reserveSize {
 		_ = p.reserve.refill(ctx)
+		_ = p.measure(ctx)
 	}
 }

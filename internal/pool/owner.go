@@ -151,19 +151,30 @@ func (c *claim) take(ctx context.Context, spare *reserve, waiting func()) error 
 		err = sleep(ctx, lapseBeats*c.interval)
 	}
 	if err == nil {
-		err = spare.spendOn(ctx, func() error { return c.write(ctx, number, nfs3.DataSync) })
+		err = spare.spendOn(ctx, func() error {
+			err := c.write(ctx, number, nfs3.DataSync)
+			if IsFull(err) { // no former owner has a lease now, so its file can make room
+				c.removeBelow(ctx, number)
+				err = c.write(ctx, number, nfs3.DataSync)
+			}
+			return err
+		})
 	}
 	if err != nil {
 		return err
 	}
 	c.number = number
+	c.removeBelow(ctx, number)
+	return nil
+}
+
+func (c *claim) removeBelow(ctx context.Context, number uint64) {
 	numbers, _ := ownerNumbers(ctx, c.store) // what stays is removed by the next owner
 	for _, old := range numbers {
 		if old < number {
 			_ = c.store.Remove(ctx, ownerName(old))
 		}
 	}
-	return nil
 }
 
 func (c *claim) write(ctx context.Context, number uint64, how nfs3.Stability) error {

@@ -191,7 +191,7 @@ func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
 		UID: p.opts.UID, GID: p.opts.GID, Handles: p.handles, Log: p.opts.Log,
 		Verify: part.verify, OnLoss: p.NoteLoss, HangTimeout: hangBeats * p.opts.Beat,
 	})
-	part.reserve.store = part.client
+	part.reserve.store, part.reserve.onFull = part.client, part.noteFull
 	part.lastBeat.Store(p.now())
 	ctx, stop := context.WithCancel(p.life)
 	part.stop = stop

@@ -24,6 +24,15 @@ const (
 type reserve struct {
 	store backend.Store
 	whole atomic.Bool
+	// onFull, if set, hears that the server has refused something for lack of space.
+	onFull func()
+}
+
+type optionalKey struct{}
+
+// Optional marks writes that had better fail than use up the space that is set aside for a full disk.
+func Optional(ctx context.Context) context.Context {
+	return context.WithValue(ctx, optionalKey{}, true)
 }
 
 func reserveName(i int) string { return fmt.Sprintf("%s/%d", reserveDir, i) }
@@ -39,7 +48,10 @@ func IsForbidden(err error) bool {
 // spendOn runs do, and again for as long as it lacks space that the reserve can give.
 func (r *reserve) spendOn(ctx context.Context, do func() error) error {
 	err := do()
-	for i := 0; IsFull(err) && i < reserveFiles; i++ {
+	if IsFull(err) && r.onFull != nil {
+		r.onFull()
+	}
+	for i := 0; IsFull(err) && ctx.Value(optionalKey{}) == nil && i < reserveFiles; i++ {
 		if _, missing := r.store.Stat(ctx, reserveName(i)); missing != nil {
 			continue
 		}

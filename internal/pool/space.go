@@ -53,10 +53,19 @@ func (p *Partition) room() int64 {
 
 func floor(s *backend.Space) uint64 { return min(max(s.Total/50, 2<<20), 256<<20) }
 
-// Full reports that the disk has next to no room even for metadata.
+// Full reports that the disk has next to no room even for metadata. What a file of the reserve gave back is no room.
 func (p *Partition) Full() bool {
 	s := p.space.measured.Load()
-	return s != nil && !s.Unknown && s.Free < floor(s)/4
+	return s != nil && !s.Unknown && s.Free < max(floor(s)/4, reserveSize*5/4)
+}
+
+// noteFull keeps new files from eating the reserve before the next measurement.
+func (p *Partition) noteFull() {
+	if s := p.space.measured.Load(); s != nil {
+		full := *s
+		full.Free = 0
+		p.space.measured.Store(&full)
+	}
 }
 
 // Space returns the partition's size and what files can still take of it.
