@@ -107,6 +107,11 @@ func (c *Catalog) isWritable() bool {
 	return c.phase == writable
 }
 
+// headInForce reports whether c.head is what the partition has. Call it between checkpoints.
+func (c *Catalog) headInForce() bool {
+	return c.isWritable() && (c.next == nil || c.next.staged == nil)
+}
+
 func (c *Catalog) verifyHead(ctx context.Context) error {
 	return c.betweenCheckpoints(ctx, func() error {
 		switch {
@@ -117,7 +122,7 @@ func (c *Catalog) verifyHead(ctx context.Context) error {
 				return unlessDamage(err) // that was salvaged
 			}
 			return stored.CheckTwins(ctx, c.host, headName(h.gen.Epoch))
-		case c.isWritable() && c.next == nil:
+		case c.headInForce():
 			return stored.CheckTwins(ctx, c.host, headName(c.epoch))
 		}
 		return nil // the next head is being written
@@ -151,7 +156,7 @@ func (c *Catalog) verifyJournalFile(ctx context.Context, salvage bool) error {
 // verifyBatches reads the batches that a restart would need. Their changes are in memory too.
 func (c *Catalog) verifyBatches(ctx context.Context) error {
 	return c.betweenCheckpoints(ctx, func() (err error) {
-		if !c.isWritable() || c.next != nil {
+		if !c.headInForce() {
 			return nil
 		}
 		last := c.journal.Cut().Last()

@@ -87,7 +87,7 @@ func describe(t *testing.T, c *nfsclient.Client) (objects []object) {
 		for _, e := range entries[2:] { // after the dots
 			found := c.Lookup(h, e.Name)
 			mustBeOK(t, path.Join(at, e.Name), found.Status)
-			visit(path.Join(at, e.Name), found.Handle, uint64(e.Cookie))
+			visit(path.Join(at, e.Name), found.Handle, e.Cookie)
 		}
 	}
 	visit(".", c.Mount("/pool").Handle, 0)

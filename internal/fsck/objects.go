@@ -252,7 +252,8 @@ func (p *pass) checkNames() error {
 		case names == 0:
 			// An object gets its ctime a moment before its name, and the pass may have begun between.
 			if held, known := p.isHeld(r); p.steady(r) && known && !held {
-				p.found(Unreachable, p.PathOf(r), fmt.Sprintf("no directory holds %s %d", r.Kind, r.Ref), func() error { return p.reattach(r) })
+				where, mend := p.reattaching(r)
+				p.found(Unreachable, p.PathOf(r), fmt.Sprintf("no directory holds %s %d; a repair puts it %s", r.Kind, r.Ref, where), mend)
 			}
 		case r.Kind == xref.Directory:
 			p.checkRooted(r)

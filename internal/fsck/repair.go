@@ -100,12 +100,17 @@ func borrowing(s Stray) *catalog.Record {
 	return r
 }
 
-// reattach gives an object that has no name one. If its last directory has lost entries, it goes back there.
-func (p *pass) reattach(r *catalog.Record) error {
-	if p.bereft[r.Parent] && r.Parent != r.Ref && stored.ValidName(r.Name) && p.attach(r, r.Parent, r.Name) == nil {
-		return nil
+// reattaching gives an object that has no name one. If its last directory has lost entries, it goes back there.
+func (p *pass) reattaching(r *catalog.Record) (where string, mend func() error) {
+	if !p.bereft[r.Parent] || r.Parent == r.Ref || !stored.ValidName(r.Name) {
+		return "in " + lostAndFound, func() error { return p.shelter(r) }
 	}
-	return p.shelter(r)
+	return "back, if its name is free", func() error {
+		if p.attach(r, r.Parent, r.Name) == nil {
+			return nil
+		}
+		return p.shelter(r)
+	}
 }
 
 // attach leaves the link count to the next pass.

@@ -38,7 +38,7 @@ func New(t testing.TB) Pool {
 func On(t testing.TB, servers []*testpool.Server) Pool {
 	p := Pool{testpool.On(t, servers), t}
 	p.Options.Policy = placement.Func(func(f placement.File, _ []placement.Partition) (placement.Choice, error) {
-		if last := f.Name[len(f.Name)-1:]; strings.Contains("123", last) {
+		if last := f.Name[len(f.Name)-1:]; last >= "1" && last <= "3" {
 			return placement.Choice{Partition: "p" + last}, nil
 		}
 		return placement.Choice{Partition: f.Parent}, nil
