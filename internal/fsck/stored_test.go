@@ -143,6 +143,26 @@ func TestStoredFilesAreSalvagedWithNoIndex(t *testing.T) {
 	}
 }
 
+func TestDamagedJournalLosesOneBatch(t *testing.T) {
+	t.Parallel()
+	p := sample.New(t)
+	p.Mkdir("d2")
+	p.Settle()
+	p.Obstruct(sample.IsUpkeep)
+	for _, at := range []string{"d2/before", "d2/hit", "d2/after"} {
+		p.Write(at, 0, 100)
+	}
+	want := p.Tree().Bare()
+	p.Kill()
+	f := p.Glob(2, "journal.*")
+	f.Flip(bytes.Index(f.Read(), sample.Bytes("d2/hit", 100)))
+	want["d2/hit"] = file(nil)
+
+	p.Open()
+	mustName(p, check(p, false), fsck.Checksum, f.String())
+	mustRepair(p).Bare().MustEqual(t, want)
+}
+
 // The batch that ends an intent is lost, and a later one has its effect.
 func TestDamagedJournalDoesNotUnlinkTwice(t *testing.T) {
 	t.Parallel()

@@ -54,14 +54,19 @@ func roundUp(n uint64) uint64 { return (n + sector - 1) / sector * sector }
 // Replay calls apply with each batch of a span and returns the span, closed
 // after the last of them. Batches that arrive later will not count.
 //
-// With salvage set, a damaged journal is replayed up to the damage.
+// With salvage set, a damaged journal is replayed but for the batches that are lost.
 func Replay(ctx context.Context, files stored.Files, span Span, salvage bool, apply func([]byte) error) (Span, error) {
 	name := FileName(span.Epoch)
 	file, err := stored.ReadFile(ctx, files, name, MaxSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		span.End, err = span.First, stored.Damaged("the file is missing")
 	} else if err == nil {
-		span.End, err = replay(file, span, apply)
+		rest := span
+		for span.End, err = replay(file, rest, apply); salvage && errors.Is(err, stored.ErrDamaged); span.End, err = replay(file, rest, apply) {
+			if rest.First, rest.Offset = successor(file, rest, span.End); rest.First == 0 {
+				break
+			}
+		}
 	}
 	if err != nil && (!salvage || !errors.Is(err, stored.ErrDamaged)) {
 		return span, fmt.Errorf("%s: %w", files.Describe(name), err)
@@ -86,6 +91,16 @@ func replay(file []byte, span Span, apply func([]byte) error) (end Seq, err erro
 		off += roundUp(uint64(batchHeader + len(body)))
 	}
 	return seq, nil
+}
+
+// successor finds the first batch of a span after one that is missing, or sequence 0.
+func successor(file []byte, span Span, missing Seq) (next Seq, at uint64) {
+	for off := uint64(0); off < uint64(len(file)); off += sector {
+		if seq, _ := batchAt(file, off, span.Salt); seq > missing && (span.End == 0 || seq < span.End) && (next == 0 || seq < next) {
+			next, at = seq, off
+		}
+	}
+	return next, at
 }
 
 // checkTail decides whether the journal may end before the batch missing.

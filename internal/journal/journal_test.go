@@ -286,7 +286,7 @@ func TestAShortenedOrMissingFileIsDamage(t *testing.T) {
 	})
 }
 
-func TestDamageNamesTheFileAndSalvageStopsThere(t *testing.T) {
+func TestDamageNamesTheFileAndSalvageStepsOverIt(t *testing.T) {
 	withRig(t, func(t *testing.T, r *rig) {
 		for range 3 {
 			storedtest.Must(t, r.add(10))
@@ -297,7 +297,8 @@ func TestDamageNamesTheFileAndSalvageStopsThere(t *testing.T) {
 			!strings.Contains(err.Error(), "memory:"+testFile) {
 			t.Errorf("got %v", err)
 		}
-		if closed, err := Replay(t.Context(), r.files, r.span, true, r.expect(new(Seq(1)))); err != nil || closed.End != 2 {
+		applied := 0
+		if closed, err := Replay(t.Context(), r.files, r.span, true, func([]byte) error { applied++; return nil }); err != nil || closed.End != 4 || applied != 2 {
 			t.Errorf("salvaged %+v, %v", closed, err)
 		}
 	})
