@@ -176,7 +176,7 @@ func (fs *FS) place(req *Request, r *Record, shape *layout.Shape) error {
 			return err
 		}
 	}
-	c, err := fs.catalogs.Get(home)
+	c, err := fs.catalog(req, home)
 	if err != nil {
 		return err
 	}

@@ -34,8 +34,7 @@ type Request struct {
 	access.Identity
 	Client netip.Addr
 	Site   string
-	// Down, if it is not empty, has the request fail at once where it would wait for one of these partitions.
-	Down []pool.ID
+	Gate   Gate // optional
 
 	sightings [2]sighting
 	sighted   int

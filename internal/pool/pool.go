@@ -221,7 +221,7 @@ func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
 		UID: p.opts.UID, GID: p.opts.GID, TLS: p.opts.TLS, Handles: p.handles, Log: p.opts.Log,
 		Verify: part.verify, OnLoss: p.NoteLoss, HangTimeout: hangBeats * p.opts.Beat,
 	})
-	part.reserve.store = part.client
+	part.reserve.store, part.reserve.onFull = part.client, part.noteFull
 	part.lastBeat.Store(p.now())
 	part.markPresent()
 	ctx, stop := context.WithCancel(p.life)
