@@ -15,6 +15,7 @@ import (
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/fsck"
 	"nfsquared/internal/jobs"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
@@ -155,7 +156,7 @@ func TestPartitionThatDiesDuringARepair(t *testing.T) {
 	p := sample.New(t)
 	p.Plant()
 	want := p.Tree()
-	for _, dies := range []string{pool.Dir + "/label", "/tables/", catalog.DataDir} {
+	for _, dies := range []string{pool.Dir + "/label", "/tables/", layout.DataDir} {
 		s := p.Servers[1]
 		s.SetHook(func(c *faultproxy.Call) faultproxy.Action {
 			if strings.Contains(c.Path, dies) {

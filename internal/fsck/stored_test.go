@@ -15,8 +15,8 @@ import (
 	"strings"
 	"testing"
 
-	"nfsquared/internal/catalog"
 	"nfsquared/internal/fsck"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/testkit/faultproxy"
@@ -213,7 +213,7 @@ func TestLostJournalDoesNotUndoLaterWrites(t *testing.T) {
 	p.Mkdir("d2")
 	p.Write("d2/cut", 0, 20_000)
 	p.Settle()
-	p.Obstruct(func(c *faultproxy.Call) bool { return strings.HasPrefix(c.Path, catalog.DataDir) })
+	p.Obstruct(func(c *faultproxy.Call) bool { return strings.HasPrefix(c.Path, layout.DataDir) })
 	p.Write("d2/small", 0, 100)
 	p.Set("d2/cut", sizeOf(10))
 	p.Checkpoint()

@@ -9,6 +9,7 @@ import (
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/fsck"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/testkit/sample"
 	"nfsquared/xref"
@@ -193,7 +194,7 @@ func TestShelteredOrphansAreNotOverwritten(t *testing.T) {
 	p.Write("f1", 0, 20_000)
 	p.Settle()
 	ref := p.At("f1").Ref
-	nextSerial, nextObject := catalog.Piece{Serial: 1}.File(ref), catalog.Piece{}.File(xref.New(1, ref.Seq()+3))
+	nextSerial, nextObject := layout.Piece{Serial: 1}.File(ref), layout.Piece{}.File(xref.New(1, ref.Seq()+3))
 	for _, at := range []string{nextSerial, nextObject, path.Dir(nextSerial) + "/a stranger's"} {
 		p.File(1, at).Write([]byte(at))
 	}

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
@@ -244,7 +245,7 @@ func TestGoesOnWhenAPartitionFallsSilent(t *testing.T) {
 	p.Stop()
 	dying := p.Servers[2]
 	dying.SetHook(func(c *faultproxy.Call) faultproxy.Action {
-		if c.Is(nfs3.ProcRead) && strings.HasPrefix(c.Path, catalog.DataDir) {
+		if c.Is(nfs3.ProcRead) && strings.HasPrefix(c.Path, layout.DataDir) {
 			return faultproxy.Action{Before: func() { dying.Refuse(true) }, CutBefore: true}
 		}
 		return faultproxy.Action{}
