@@ -39,6 +39,7 @@ func TestParseURL(t *testing.T) {
 		"nfs://h/?nfsport=70000": "nfsport must be",
 		"nfs://h:1/?nfsport=2":   "several values",
 		"nfs://h/?uid=-1":        "uid must be",
+		"nfs://h/?xprtsec=":      "xprtsec must be",
 		"nfs://h/?version=4":     "version 3",
 		"nfs://h/?port=1":        `unknown option "port"`,
 	} {

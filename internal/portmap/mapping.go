@@ -3,6 +3,7 @@ package portmap
 import (
 	"errors"
 	"net/netip"
+	"slices"
 
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/xdr"
@@ -92,6 +93,10 @@ func (m mapping) endpoint() (transport, netip.AddrPort, bool) {
 type mappings []mapping
 
 const maxDumped = 1 << 14
+
+func (list mappings) has(program uint32) bool {
+	return slices.ContainsFunc(list, func(m mapping) bool { return m.program == program })
+}
 
 func (list mappings) Encode(e *xdr.Encoder) {
 	for _, m := range list {

@@ -47,6 +47,7 @@ type Announcement struct {
 	options Options
 	where   place
 	server  *oncrpc.Server // nil if the host has a portmapper
+	table   table          // of server
 	stop    context.CancelFunc
 	keeper  sync.WaitGroup
 
@@ -109,7 +110,7 @@ func claimsOf(options Options) []mappings {
 }
 
 func (a *Announcement) serve() (_ *Announcement, err error) {
-	a.server, err = startServer(a.options, a.where.port)
+	a.server, err = a.table.startServer(a.options, a.where.port)
 	if errors.Is(err, fs.ErrPermission) {
 		return nil, fmt.Errorf("rpcbind is not running, and port %d needs root or CAP_NET_BIND_SERVICE", a.where.port)
 	} else if err != nil {
@@ -156,22 +157,18 @@ func (a *Announcement) renew(life context.Context) {
 
 // Granted reports whether clients that ask for a program are sent to us.
 func (a *Announcement) Granted(program uint32) bool {
-	if a == nil {
+	if a == nil || a.table.hasGuest(program) {
 		return false
 	}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for i, claim := range a.claims {
-		if slices.ContainsFunc(claim, func(m mapping) bool { return m.program == program }) {
+		if claim.has(program) {
 			return a.held[i]
 		}
 	}
 	return false
 }
-
-// Exclusive reports whether the portmapper is our own, where no other program
-// of this host can replace our registrations.
-func (a *Announcement) Exclusive() bool { return a != nil && a.server != nil }
 
 // Close takes the registrations back.
 func (a *Announcement) Close() {

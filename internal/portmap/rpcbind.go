@@ -71,7 +71,7 @@ func (r *rpcbind) claim(ctx context.Context, wanted mappings, self netip.AddrPor
 	var dead mappings
 	for _, m := range r.listed {
 		over, at, ok := m.endpoint()
-		if !ok || slices.ContainsFunc(wanted, m.same) || !slices.ContainsFunc(wanted, func(w mapping) bool { return w.program == m.program }) {
+		if !ok || slices.ContainsFunc(wanted, m.same) || !wanted.has(m.program) {
 			continue
 		}
 		if mayBeRunning(ctx, m.key, over, at, self) {

@@ -19,12 +19,11 @@ var portmapper = oncrpc.Program{Number: oncrpc.PortmapProgram, UDP: true}
 var serverLimits = oncrpc.Limits{RecordSize: 4 << 10, Connections: 1024, ConnectionCalls: 64, TotalCalls: 256, TotalBytes: 4 << 20}
 
 // startServer answers for programs on the portmapper's port, until the server is closed.
-func startServer(o Options, port uint16) (*oncrpc.Server, error) {
+func (t *table) startServer(o Options, port uint16) (*oncrpc.Server, error) {
 	listeners, sockets, err := bind(o.Address.Addr(), port)
 	if err != nil {
 		return nil, err
 	}
-	t := new(table)
 	var versions []oncrpc.Program
 	for _, version := range []uint32{4, 3, 2} {
 		p := portmapper
@@ -147,6 +146,9 @@ func universal(at netip.AddrPort) string {
 
 // locate returns where the caller can reach a program, or the zero value.
 func (t *table) locate(c *oncrpc.Call, wanted key, protocol oncrpc.Protocol, exact bool) netip.AddrPort {
+	if wanted.program == monitorProgram && c.Peer.Addr().IsLoopback() && !t.hasGuest(monitorProgram) {
+		return netip.AddrPort{} // rpc.statd does not start if it finds another
+	}
 	wanted.netID = protocol.NetID(c.Local.Addr().Is6())
 	m, _ := t.find(wanted, exact)
 	_, at, _ := m.endpoint()

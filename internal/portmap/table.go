@@ -22,10 +22,23 @@ type table struct {
 	guests mappings
 }
 
+const (
+	lockProgram = 100021 // NLM
+	// Our NSM only stands in for rpc.statd, which NFS mounts on this host need, and gives way to it.
+	monitorProgram = 100024
+)
+
 func (t *table) all() mappings {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return slices.Concat(t.own, t.guests)
+	own := slices.DeleteFunc(slices.Clone(t.own), func(m mapping) bool { return t.guests.has(m.program) })
+	return append(own, t.guests...)
+}
+
+func (t *table) hasGuest(program uint32) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.guests.has(program)
 }
 
 // find returns a program's mapping. Unless exact is set, one of another version
@@ -43,10 +56,10 @@ func (t *table) find(wanted key, exact bool) (found mapping, ok bool) {
 }
 
 func (t *table) set(m mapping) bool {
-	if slices.ContainsFunc(t.own, func(own mapping) bool { return own.program == m.program }) {
+	if t.own.has(m.program) && (m.program != monitorProgram || m.owner != superuser) {
 		// A mount on this host starts the kernel's lock manager, and fails if that
 		// cannot register. It is told yes, but clients go on finding ours.
-		return !servesFiles(m.program) && m.program != portmapper.Number
+		return m.program == lockProgram
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
