@@ -15,6 +15,9 @@ const (
 	Where     Route[PathArgs, Location]  = "where"
 	Dump      Route[DumpArgs, Directory] = "dump"
 
+	ListLocks Route[None, Locks]               = "locks"
+	FreeLocks Route[FreeLocksArgs, FreedLocks] = "locks/free"
+
 	ListJobs  Route[None, Jobs]             = "jobs"
 	WaitJob   Route[JobArgs, jobs.Job]      = "jobs/wait"
 	CancelJob Route[JobArgs, jobs.Job]      = "jobs/cancel"
@@ -43,6 +46,10 @@ func (s *Server) routes() {
 	GetToken.serve(s, func(context.Context, None) (Token, error) { return Token{s.opts.Token}, nil })
 	Where.serve(s, s.where)
 	Dump.serve(s, s.dump)
+	s.serveProfiles()
+
+	ListLocks.serve(s, s.listLocks)
+	FreeLocks.serve(s, s.freeLocks)
 
 	ListJobs.serve(s, s.listJobs)
 	WaitJob.serve(s, s.waitJob)

@@ -22,6 +22,7 @@ import (
 	"nfsquared/internal/engine"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/mover"
+	"nfsquared/internal/nlm"
 	"nfsquared/internal/pool"
 )
 
@@ -29,6 +30,7 @@ import (
 type Options struct {
 	Token string
 	NFS   net.Addr // where the gateway serves clients
+	Locks *nlm.Manager
 }
 
 // Server serves the API of one gateway.
@@ -105,8 +107,7 @@ func (route Route[Args, Result]) serve(s *Server, do func(context.Context, Args)
 		s.serving.RLock()
 		defer s.serving.RUnlock()
 		if !s.admits(r) {
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			reply(w, http.StatusUnauthorized, failure{"the token is missing or wrong; `nfsq token` on the gateway's host prints it"})
+			askForToken(w)
 			return
 		}
 		var args Args
@@ -135,6 +136,11 @@ func (s *Server) admits(r *http.Request) bool {
 	}
 	shown, _ := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
 	return subtle.ConstantTimeCompare([]byte(shown), []byte(s.opts.Token)) == 1
+}
+
+func askForToken(w http.ResponseWriter) {
+	w.Header().Set("WWW-Authenticate", "Bearer")
+	reply(w, http.StatusUnauthorized, failure{"the token is missing or wrong; `nfsq token` on the gateway's host prints it"})
 }
 
 func reply[T any](w http.ResponseWriter, status int, body T) {

@@ -25,6 +25,10 @@ type Status struct {
 	ShortCopies int64      `json:"short_copies"`
 	Policies    []Policy   `json:"policies"`
 	Jobs        []jobs.Job `json:"jobs"` // that are running
+	// InlineBytes is the data of small files that is durable in catalogs and waits to be written to backend files.
+	InlineBytes int64 `json:"inline_bytes"`
+	// GarbageFiles counts the backend files that wait to be removed, or for their removal to be durable.
+	GarbageFiles int64 `json:"garbage_files"`
 	// Warnings say, in words, all that needs an operator.
 	Warnings []string `json:"warnings"`
 }
@@ -79,6 +83,8 @@ func (s *Server) status(ctx context.Context, _ None) (Status, error) {
 		for id, usage := range stats.Usage {
 			files[id] += usage.Pieces
 			status.ShortCopies += usage.Wanting
+			status.InlineBytes += usage.Inline
+			status.GarbageFiles += usage.Garbage
 		}
 		status.Objects, status.Catalogs = status.Objects+stats.Objects, append(status.Catalogs, described)
 	}
