@@ -3,7 +3,6 @@ package lab
 import (
 	"fmt"
 	"strings"
-	"testing"
 )
 
 // Bundled is a running nfsq partition.
@@ -13,19 +12,19 @@ type Bundled struct {
 }
 
 // StartBundled exports a new, empty directory to loopback clients.
-func StartBundled(t *testing.T) *Bundled {
+func StartBundled(t T, flags ...string) *Bundled {
 	t.Helper()
-	return startBundled(t, "127.0.0.1")
+	return startBundled(t, "127.0.0.1", flags...)
 }
 
 // StartBundledForGuests exports a new, empty directory to guests.
-func StartBundledForGuests(t *testing.T) *Bundled {
+func StartBundledForGuests(t T) *Bundled {
 	t.Helper()
 	Require(t)
 	return startBundled(t, HostIP, "--allow", Network)
 }
 
-func startBundled(t *testing.T, host string, flags ...string) *Bundled {
+func startBundled(t T, host string, flags ...string) *Bundled {
 	t.Helper()
 	dir, port := Dir(t), Port(t)
 	args := append([]string{"partition", "--dir", dir, "--listen", fmt.Sprintf("%s:%d", host, port)}, flags...)

@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
-	"testing"
 )
 
 // Squash says which callers a server treats as nobody.
@@ -26,6 +25,9 @@ type GaneshaOptions struct {
 	ReadOnly       bool
 	Clients        string // the only address or network admitted
 	PrivilegedPort bool   // refuse calls from ports above 1023
+	Host           *Host  // where to run, beside that host's rpcbind
+	Dir            string // export this instead of a new directory
+	Backing        string // settings of the EXPORT block in place of the default, which is FSAL VFS
 }
 
 // Ganesha is a stock NFS-Ganesha that exports one directory.
@@ -44,7 +46,7 @@ EXPORT {
 	Export_Id = 1; Path = %q; Pseudo = /export; Protocols = 3; Transports = TCP; SecType = sys;
 	Squash = %s; PrivilegedPort = %t;
 	%s
-	FSAL { Name = VFS; }
+	%s
 }
 `
 
@@ -55,12 +57,16 @@ var startRpcbind = sync.OnceValue(func() error { return execute("rpcbind") })
 var registering sync.Mutex
 
 // StartGanesha exports a new, empty directory.
-func StartGanesha(t *testing.T, options GaneshaOptions) *Ganesha {
+func StartGanesha(t T, options GaneshaOptions) *Ganesha {
 	t.Helper()
 	Require(t, "ganesha.nfsd", "rpcbind")
-	Must(t, startRpcbind())
-	dir, state := Dir(t), Dir(t)
+	dir, state := cmp.Or(options.Dir, Dir(t)), Dir(t)
 	export := Export{Host: "127.0.0.1", Path: dir, NFSPort: Port(t), MountPort: Port(t), Dir: dir}
+	if options.Host == nil {
+		Must(t, startRpcbind())
+	} else {
+		export.Host = options.Host.IP
+	}
 
 	access := "Access_Type = RW;"
 	if options.ReadOnly {
@@ -71,11 +77,11 @@ func StartGanesha(t *testing.T, options GaneshaOptions) *Ganesha {
 	}
 	config := filepath.Join(state, "ganesha.conf")
 	Must(t, os.WriteFile(config, fmt.Appendf(nil, ganeshaConfig, export.NFSPort, export.MountPort, state, dir,
-		cmp.Or(options.Squash, NoSquash), options.PrivilegedPort, access), 0o644))
+		cmp.Or(options.Squash, NoSquash), options.PrivilegedPort, access, cmp.Or(options.Backing, "FSAL { Name = VFS; }")), 0o644))
 
 	g := &Ganesha{export, newDaemon(t, Command{
 		Args: []string{"ganesha.nfsd", "-F", "-f", config, "-L", "STDOUT", "-p", filepath.Join(state, "pid")},
-	})}
+	}.On(options.Host))}
 	g.noisy = true
 	g.Start()
 	return g

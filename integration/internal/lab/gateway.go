@@ -1,12 +1,13 @@
 package lab
 
 import (
+	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
-	"testing"
+	"slices"
 )
 
 // GatewayOptions say how to run nfsq serve.
@@ -15,6 +16,10 @@ type GatewayOptions struct {
 	Flags      []string
 	Guests     bool // admit guests, unsquashed
 	NonRoot    bool
+	// Host, if set, is where the gateway runs: on every address, admitting the whole network unsquashed, and with
+	// the portmapper on. Elsewhere that is off, since port 111 is shared with other tests or is not the lab's at all.
+	Host      *Host
+	Unchecked bool // at the end, kill it without fsck
 	// Defaults leaves out --data, and in an isolated network --listen and --admin too. Only one test may set it.
 	Defaults bool
 }
@@ -25,10 +30,12 @@ type Gateway struct {
 	*daemon
 	Data  string // its data directory
 	Admin string // the URL of its admin port
+
+	nonRoot bool
 }
 
 // StartGateway starts a gateway in a new directory and waits until clients can mount.
-func StartGateway(t *testing.T, options GatewayOptions) *Gateway {
+func StartGateway(t T, options GatewayOptions) *Gateway {
 	t.Helper()
 	home, port, admin := Dir(t), 2049, Loopback(8049)
 	data := filepath.Join(home, "nfsq-data")
@@ -36,7 +43,14 @@ func StartGateway(t *testing.T, options GatewayOptions) *Gateway {
 	if !options.Defaults {
 		args = append(args, "--data", data)
 	}
-	if !options.Defaults || !Isolated() {
+	address := "127.0.0.1"
+	if options.Host == nil {
+		args = append(args, "--portmap", "off")
+	}
+	if options.Host != nil {
+		address, admin = options.Host.IP, options.Host.IP+":8049"
+		args = append(args, "--listen", ":2049", "--admin", admin, "--allow", "*(rw,no_root_squash,insecure)")
+	} else if !options.Defaults || !Isolated() {
 		port, admin = Port(t), Loopback(Port(t))
 		listen := Loopback(port)
 		if options.Guests {
@@ -50,18 +64,25 @@ func StartGateway(t *testing.T, options GatewayOptions) *Gateway {
 	command.Dir, command.NonRoot = home, options.NonRoot
 
 	g := &Gateway{
-		Export: Export{Host: "127.0.0.1", Path: "/pool", NFSPort: port, MountPort: port},
-		daemon: newDaemon(t, command), Data: data, Admin: "http://" + admin,
+		Export: Export{Host: address, Path: "/pool", NFSPort: port, MountPort: port},
+		daemon: newDaemon(t, command.On(options.Host)), nonRoot: options.NonRoot, Data: data, Admin: "http://" + admin,
+	}
+	if slices.Contains(options.Flags, "--admin-tls") {
+		g.Admin = "https://" + admin
 	}
 	g.Start()
-	t.Cleanup(g.checkAndStop)
+	if !options.Unchecked {
+		t.Cleanup(g.checkAndStop)
+	}
 	return g
 }
 
 // Start starts a stopped gateway again, with the same command line.
 func (g *Gateway) Start() {
 	g.t.Helper()
-	client := http.Client{Timeout: Patience, Transport: &http.Transport{DisableKeepAlives: true}}
+	// Readiness needs no trust in the certificate of --admin-tls.
+	transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}
+	client := http.Client{Timeout: Patience, Transport: transport}
 	g.start(func() bool {
 		response, err := client.Get(g.Admin + "/healthz")
 		if err != nil {
@@ -95,7 +116,7 @@ func (g *Gateway) checkAndStop() {
 func (g *Gateway) Command(args ...string) Command {
 	command := Nfsq(args...)
 	command.Args = append(command.Args, "--data", g.Data)
-	command.NonRoot = g.command.NonRoot
+	command.NonRoot = g.nonRoot
 	return command
 }
 

@@ -4,7 +4,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"testing"
 	"time"
 
 	"github.com/go-git/go-billy/v5"
@@ -22,15 +21,14 @@ func init() {
 }
 
 // StartGoNFS exports a new, empty directory with go-nfs, from this process.
-func StartGoNFS(t *testing.T) Export {
+func StartGoNFS(t T) Export {
 	t.Helper()
 	dir, port := Dir(t), Port(t)
 	listener, err := net.Listen("tcp", Loopback(port))
 	Must(t, err)
-	handler := helpers.NewCachingHandler(helpers.NewNullAuthHandler(attributeFS{osfs.New(dir)}), goNFSHandles)
 	served := make(chan struct{})
 	go func() {
-		_ = nfs.Serve(listener, handler) // always an error: that the listener was closed
+		_ = ServeGoNFS(listener, dir, goNFSHandles) // always an error: that the listener was closed
 		close(served)
 	}()
 	t.Cleanup(func() {
@@ -38,6 +36,11 @@ func StartGoNFS(t *testing.T) Export {
 		<-served
 	})
 	return Export{Host: "127.0.0.1", Path: "/", NFSPort: port, MountPort: port, Dir: dir}
+}
+
+// ServeGoNFS exports dir with go-nfs, which remembers so many handles, until the listener is closed.
+func ServeGoNFS(listener net.Listener, dir string, handles int) error {
+	return nfs.Serve(listener, helpers.NewCachingHandler(helpers.NewNullAuthHandler(attributeFS{osfs.New(dir)}), handles))
 }
 
 // attributeFS adds billy.Change, which go-nfs needs for SETATTR and osfs lacks.

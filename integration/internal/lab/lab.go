@@ -10,17 +10,20 @@ package lab
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
+	"os/signal"
 	"path/filepath"
 	"runtime"
 	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 )
 
@@ -35,8 +38,6 @@ const (
 	workEnv = "NFSQ_LAB_WORK"
 	// umlArg has a copy of the test binary become a guest.
 	umlArg = "--become-uml"
-	// moduleRoot is relative to the directory that go test runs the tests in.
-	moduleRoot = ".."
 )
 
 // inNamespaces is the command prefix that isolates a program and ends it with its caller.
@@ -51,8 +52,17 @@ var (
 )
 
 // Main builds nfsq, runs the tests, isolated if it can, and returns the exit code. Call it from TestMain.
-func Main(m *testing.M) int {
-	code, err := run(m)
+func Main(m *testing.M) int { return Run(Options{}, m.Run) }
+
+// Options configure Run.
+type Options struct {
+	Nfsq string // a binary to use instead of building one
+	Keep bool   // leave the files behind
+}
+
+// Run is Main for any program, which it starts again with the same arguments to isolate it.
+func Run(options Options, body func() int) int {
+	code, err := run(options, body)
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "lab:", err)
 		return 1
@@ -60,7 +70,7 @@ func Main(m *testing.M) int {
 	return code
 }
 
-func run(m *testing.M) (code int, err error) {
+func run(options Options, body func() int) (code int, err error) {
 	if len(os.Args) > 1 && os.Args[1] == umlArg {
 		return 0, execUML(os.Args[2:])
 	}
@@ -68,32 +78,39 @@ func run(m *testing.M) (code int, err error) {
 		if err := setUpNamespaces(); err != nil {
 			return 0, err
 		}
-		return m.Run(), nil
+		return body(), nil
 	}
 	// Not under TMPDIR: other users must reach it, and the paths of Unix sockets must stay short.
 	if work, err = os.MkdirTemp("/tmp", "nfsq-lab-"); err != nil {
 		return 0, err
 	}
-	defer func() { err = errors.Join(err, os.RemoveAll(work)) }()
+	if options.Keep {
+		defer fmt.Fprintln(os.Stderr, "The files are kept in", work)
+	} else {
+		defer func() { err = errors.Join(err, os.RemoveAll(work)) }()
+	}
 	if err := errors.Join(os.Chmod(work, 0o755), os.Setenv("PATH", os.Getenv("PATH")+":/usr/sbin:/sbin")); err != nil {
 		return 0, err
 	}
-	if err := build(); err != nil {
+	if err := build(options.Nfsq); err != nil {
 		return 0, err
 	}
 	if noLab = canIsolate(); noLab != nil {
-		return m.Run(), nil
+		return body(), nil
 	}
 	return runIsolated()
 }
 
 // build compiles nfsq, with the race detector if the tests have it.
-func build() error {
+func build(given string) error {
+	if given != "" {
+		return execute("cp", "--", given, filepath.Join(work, "nfsq"))
+	}
 	args := []string{"go", "build", "-buildvcs=false", "-o", filepath.Join(work, "nfsq")}
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}
-	return execute(append(args, moduleRoot+"/cmd/nfsq")...)
+	return execute(append(args, "nfsquared/cmd/nfsq")...)
 }
 
 func canIsolate() error {
@@ -115,7 +132,10 @@ func runIsolated() (int, error) {
 	// The parent-death signal follows the thread that started the child.
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
-	cmd := exec.Command(inNamespaces[0], slices.Concat(inNamespaces[1:], []string{self}, os.Args[1:])...)
+	// An interrupt ends the namespaces and spares this process, which has their files to remove.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	cmd := exec.CommandContext(ctx, inNamespaces[0], slices.Concat(inNamespaces[1:], []string{self}, os.Args[1:])...)
 	cmd.Env = append(os.Environ(), workEnv+"="+work)
 	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
 	if err := cmd.Run(); cmd.ProcessState == nil {
@@ -132,6 +152,7 @@ func setUpNamespaces() error {
 		ip link set lo up
 		ip link add lab address 02:00:00:00:00:01 type bridge
 		ip addr add `+HostIP+`/24 dev lab
+		ip addr add `+HostIPv6+`/64 dev lab nodad
 		ip link set lab up`)
 }
 
@@ -148,10 +169,20 @@ func binary() string {
 	return filepath.Join(work, "nfsq")
 }
 
+// Source returns the path of a file of the module that holds the working directory.
+func Source(name string) string {
+	for dir, _ := os.Getwd(); dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			return filepath.Join(dir, name)
+		}
+	}
+	return name
+}
+
 // dependOnSources makes go test's result cache notice changes to nfsq, which the tests do not import:
 // the cache keys on the directories that a running test reads.
 var dependOnSources = sync.OnceFunc(func() {
-	_ = fs.WalkDir(os.DirFS(moduleRoot), ".", func(path string, entry fs.DirEntry, err error) error {
+	_ = fs.WalkDir(os.DirFS(Source(".")), ".", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.IsDir() && path != "." && strings.HasPrefix(entry.Name(), ".") {
 			return fs.SkipDir
 		}
@@ -163,7 +194,7 @@ var dependOnSources = sync.OnceFunc(func() {
 func Isolated() bool { return noLab == nil }
 
 // Require ends the test unless it is isolated and has the given programs.
-func Require(t *testing.T, programs ...string) {
+func Require(t T, programs ...string) {
 	t.Helper()
 	if noLab != nil {
 		unavailable(t, noLab.Error())
@@ -175,16 +206,20 @@ func Require(t *testing.T, programs ...string) {
 var debianPackages = map[string]string{
 	"busybox":      "busybox-static",
 	"ganesha.nfsd": "nfs-ganesha nfs-ganesha-vfs",
+	"glusterd":     "glusterfs-server nfs-ganesha-gluster",
 	"linux.uml":    "user-mode-linux",
 	"modprobe":     "kmod",
 	"mount.nfs":    "nfs-common",
 	"nfs-cp":       "libnfs-utils",
 	"nfs-ls":       "libnfs-utils",
+	"rpc.statd":    "nfs-common",
+	"rpcinfo":      "rpcbind",
+	"showmount":    "nfs-common",
 	"rpc.nfsd":     "nfs-kernel-server",
 }
 
 // RequirePrograms ends the test unless the programs are installed.
-func RequirePrograms(t *testing.T, programs ...string) {
+func RequirePrograms(t T, programs ...string) {
 	t.Helper()
 	for _, program := range programs {
 		if _, err := exec.LookPath(program); err != nil {
@@ -193,7 +228,7 @@ func RequirePrograms(t *testing.T, programs ...string) {
 	}
 }
 
-func unavailable(t *testing.T, why string) {
+func unavailable(t T, why string) {
 	t.Helper()
 	if os.Getenv("CI") == "true" {
 		t.Fatal(why)

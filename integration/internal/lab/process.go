@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
-	"testing"
 )
 
 // Command is a program to run on the host.
@@ -45,7 +44,7 @@ type Result struct {
 }
 
 // Try runs the command to its end, whatever its exit code.
-func (c Command) Try(t *testing.T) Result {
+func (c Command) Try(t T) Result {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(context.Background(), Patience)
 	defer cancel()
@@ -59,7 +58,7 @@ func (c Command) Try(t *testing.T) Result {
 }
 
 // Run runs a command that must succeed, and returns its standard output.
-func (c Command) Run(t *testing.T) string {
+func (c Command) Run(t T) string {
 	t.Helper()
 	result := c.Try(t)
 	if result.Code != 0 {
@@ -70,7 +69,7 @@ func (c Command) Run(t *testing.T) string {
 
 // daemon is a long-lived program that can be started again and again.
 type daemon struct {
-	t       *testing.T
+	t       T
 	command Command
 	logs    string        // the directory of its output, two files for each start
 	noisy   bool          // its log is worth showing only if it ends by itself
@@ -79,7 +78,7 @@ type daemon struct {
 	exited  chan struct{} // closed once cmd has ended
 }
 
-func newDaemon(t *testing.T, command Command) *daemon {
+func newDaemon(t T, command Command) *daemon {
 	t.Helper()
 	d := &daemon{t: t, command: command, logs: Dir(t)}
 	t.Cleanup(func() {
@@ -95,6 +94,12 @@ func newDaemon(t *testing.T, command Command) *daemon {
 		}
 	})
 	return d
+}
+
+// Start runs a program until the test ends, and waits until it is ready.
+func (c Command) Start(t T, ready func() bool) {
+	t.Helper()
+	newDaemon(t, c).start(ready)
 }
 
 // start launches the program and waits until it is ready.
@@ -170,6 +175,9 @@ func (d *daemon) Stop() {
 		d.t.Fatalf("%s after SIGTERM: %s", d.command, state)
 	}
 }
+
+// PID returns the running program's process id.
+func (d *daemon) PID() int { return d.cmd.Process.Pid }
 
 // Stdout returns what the program has printed since it was last started.
 func (d *daemon) Stdout() string { return d.output(d.starts, "stdout") }

@@ -6,7 +6,6 @@ import (
 	"os"
 	"strconv"
 	"sync/atomic"
-	"testing"
 	"time"
 )
 
@@ -16,8 +15,20 @@ const Patience = 3 * time.Minute
 // User is the uid and gid of the unprivileged user, on the host and in guests.
 const User = 1234
 
+// T is what the lab needs of a test. The benchmark has its own.
+type T interface {
+	Helper()
+	Cleanup(func())
+	Logf(format string, args ...any)
+	Fatal(args ...any)
+	Fatalf(format string, args ...any)
+	Failed() bool
+	Skip(args ...any)
+	Skipped() bool
+}
+
 // Must ends the test if err is not nil.
-func Must(t *testing.T, err error) {
+func Must(t T, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -25,7 +36,7 @@ func Must(t *testing.T, err error) {
 }
 
 // Eventually waits until done returns true.
-func Eventually(t *testing.T, what string, done func() bool) {
+func Eventually(t T, what string, done func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(Patience); !done(); time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -35,7 +46,7 @@ func Eventually(t *testing.T, what string, done func() bool) {
 }
 
 // Dir returns a new directory that every user may write. It lasts until all the tests have ended.
-func Dir(t *testing.T) string {
+func Dir(t T) string {
 	t.Helper()
 	dir, err := os.MkdirTemp(work, "")
 	Must(t, err)
@@ -51,7 +62,7 @@ var (
 )
 
 // Port returns a free TCP port that no other test gets.
-func Port(t *testing.T) int {
+func Port(t T) int {
 	t.Helper()
 	var port int
 	Eventually(t, "a free port", func() bool {
