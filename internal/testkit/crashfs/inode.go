@@ -94,8 +94,9 @@ func (n *inode) resize(size int64) {
 			n.setPage(index, nil)
 		case keep < pageSize:
 			p := n.page(index)
-			clear(p[keep:])
-			n.setPage(index, &p)
+			if clear(p[keep:]); p != *n.pages[index] {
+				n.setPage(index, &p)
+			}
 		}
 	}
 }

@@ -154,7 +154,7 @@ func (n *inode) losePower(survives func() bool) {
 			}
 		}
 		switch {
-		case allKept:
+		case allKept, latest != nil && mixed == *latest:
 		case old != nil && mixed == *old:
 			n.pages[index] = old // for Fingerprint
 		case allocated:
