@@ -27,7 +27,8 @@ type settings struct {
 type bench struct {
 	settings
 	out, log io.Writer
-	round    int // from 1
+	round    int  // from 1
+	rested   bool // before; the first case has nothing to pause for
 
 	cleanups []func()
 	failed   bool
@@ -83,7 +84,10 @@ func (b *bench) rest() {
 	if b.sync {
 		syscall.Sync()
 	}
-	time.Sleep(b.pause)
+	if b.rested {
+		time.Sleep(b.pause)
+	}
+	b.rested = true
 }
 
 func (b *bench) eachRound(body func()) {

@@ -71,7 +71,7 @@ func parse(args []string, s *settings) (options lab.Options, run func(*bench)) {
 		positive(flags, &s.rounds, "rounds", "measure `N` times, and take medians")
 	}
 	positive(flags, &s.scale, "scale", "multiply the sizes by this `FACTOR`")
-	flags.DurationVar(&s.pause, "pause", 0, "wait this long before each set of servers starts")
+	flags.DurationVar(&s.pause, "pause", 0, "wait this long between one set of servers and the next")
 	flags.StringVar(&s.profiles, "cpuprofile", "", "save the gateway's CPU profile of each measurement in `DIR`")
 	flags.StringVar(&options.Nfsq, "nfsq", "", "measure this `BINARY` instead of building one")
 	flags.BoolVar(&options.Keep, "keep", false, "leave the files behind, so that removing them does not slow the next run")

@@ -19,11 +19,13 @@ const (
 func sustainedCommand(flags *flag.FlagSet) func(*bench) {
 	chosen := slices.DeleteFunc(slices.Clone(targets), func(t target) bool { return t.name != bundled })
 	choose(flags, "targets", bundled, targets, &chosen)
+	length := flags.Duration("duration", time.Minute, "go on for this long on each target, times -scale")
 	return func(b *bench) {
+		interval := time.Duration(b.scale * float64(*length/intervals))
 		var base float64
 		for _, t := range chosen {
 			b.fresh(t.name, func(b *bench) {
-				if rate := b.sustain(t.name, t.start(b)); t.name == ganesha {
+				if rate := b.sustain(t.name, t.start(b), interval); t.name == ganesha {
 					base = rate
 				} else if base > 0 {
 					fmt.Fprintf(b.out, "With the backlog written, %s has %s times the rate of %s.\n\n", t.name, decimal(rate/base), ganesha)
@@ -33,10 +35,10 @@ func sustainedCommand(flags *flag.FlagSet) func(*bench) {
 	}
 }
 
-// sustain runs smallfile-16 for a minute, in a new directory every ten seconds.
+// sustain runs smallfile-16 for some intervals, each in a new directory.
 // The rate that it returns counts the time that the backlog takes afterwards.
-func (b *bench) sustain(target string, srv server) float64 {
-	c, length := b.mount(srv.Export), time.Duration(b.scale*float64(time.Minute/intervals))
+func (b *bench) sustain(target string, srv server, interval time.Duration) float64 {
+	c := b.mount(srv.Export)
 	status := func() admin.Status { return admin.Status{} }
 	if srv.gateway != nil {
 		status = b.statusOf(srv.gateway)
@@ -50,8 +52,8 @@ func (b *bench) sustain(target string, srv server) float64 {
 		dir, before := c.mkdir(c.root, fmt.Sprint("dir-", i)), made
 		var inline, garbage int64
 		seconds := b.time(srv.gateway, fmt.Sprintf("%s.sustained-%d", target, i+1), func() error {
-			for end := time.Now().Add(length); c.err == nil && (made == before || time.Now().Before(end)); {
-				files := numbered(made, min(batchFiles, b.scaled(batchFiles)))
+			for end := time.Now().Add(interval); c.err == nil && (made == before || time.Now().Before(end)); {
+				files := numbered(made, b.scaled(batchFiles))
 				c.fail(c.createAll(dir, files, smallDepth, true))
 				c.fail(c.readSmall(files[len(files)-1:]))
 				now := status()
@@ -70,7 +72,7 @@ func (b *bench) sustain(target string, srv server) float64 {
 	lab.Eventually(b, "the backlog to be written", func() bool { return status().InlineBytes == 0 })
 	behind := time.Since(stopped).Seconds()
 	rate := float64(made) / (spent + behind)
-	t.row(number(spent+behind)+", backlog written", number(rate), decimal(rate/first), "", "")
+	t.row("overall, with the backlog written at "+number(spent+behind), number(rate), decimal(rate/first), "", "")
 	b.print(t)
 	return rate
 }
