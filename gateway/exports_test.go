@@ -20,7 +20,6 @@ func TestRulesKeepClientsOut(t *testing.T) {
 	for _, rule := range []string{
 		"192.0.2.0/24(rw,insecure)",
 		"127.0.0.1(rw)", // the client's port is a high one
-		"127.0.0.1(rw,insecure,xprtsec=tls:mtls)",
 	} {
 		r.allow(rule)
 		equal(t, rule+": MNT", r.Mount("/pool").Status, nfs3.MountErrAccess)

@@ -8,6 +8,7 @@ package gateway
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -18,28 +19,34 @@ import (
 
 	"nfsquared/internal/access"
 	"nfsquared/internal/admin"
+	"nfsquared/internal/catalog"
 	"nfsquared/internal/datadir"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/listen"
+	"nfsquared/internal/nlm"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/portmap"
 	"nfsquared/placement"
 )
 
-// Config describes a gateway. The zero Config is that of `nfsq serve` with no flags.
+// Config describes a gateway. The zero Config is that of `nfsq serve --portmap off`.
 type Config struct {
 	// Data is the gateway's own directory. The default is ./nfsq-data.
 	Data string
-	// Listen is the TCP address for NFS and MOUNT. The default is 127.0.0.1:2049.
+	// Listen is the address for NFS and MOUNT. The default is 127.0.0.1:2049.
 	Listen string
 	// Admin is the TCP address of the admin API. The default is 127.0.0.1:8049.
 	Admin string
 	// Partitions are URLs. Blank exports become a pool, or join the one that the
 	// others belong to. With none and no pool yet, three bundled partitions do.
 	Partitions []string
-	// Allow holds access rules, written as in exports(5). With none, loopback clients get in.
+	// Allow holds access rules, written as in exports(5), for the volumes that have
+	// none of their own. With none, loopback clients get in.
 	Allow []string
+	// ManageGIDs has a user's groups looked up on this host, in place of the 16 that a client can send.
+	ManageGIDs bool
 	// Policy places files where no stored policy applies. The default is weighted-free.
 	Policy placement.Policy
 	// Copies, unless it is 0, is how many copies the pool keeps of its metadata and, by
@@ -51,8 +58,23 @@ type Config struct {
 	Cache int64
 	// BackendUID and BackendGID are the identity that partitions see. The default is the process's own.
 	BackendUID, BackendGID *uint32
+	// Grace is how long clients have to reclaim their locks after a restart. The default is 45 seconds.
+	Grace time.Duration
+	// Portmap registers the gateway with the host's rpcbind, or where there is none
+	// answers port 111, so that clients need no port options. Failing both is no error.
+	Portmap bool
+	// TLS, if set, has the certificate for RPC-with-TLS (RFC 9289). With ClientCAs,
+	// clients may show a certificate too. AdminTLS puts the admin API on it as well.
+	TLS      *tls.Config
+	AdminTLS bool
+	// BackendTLS, if set, has the client certificate for partitions, and their
+	// RootCAs. With those, TLS is used wherever a partition offers it.
+	BackendTLS *tls.Config
 	// Log defaults to slog.Default().
 	Log *slog.Logger
+
+	clientPortmapPort uint16             // tests have their own in place of 111
+	groupSource       access.GroupSource // and in place of the host's users
 }
 
 // Gateway is a running gateway.
@@ -60,7 +82,11 @@ type Gateway struct {
 	log        *slog.Logger
 	dir        *datadir.Dir
 	nfs, admin net.Listener
+	udp        *net.UDPConn // nil if the port is taken
+	portmap    *portmap.Announcement
+	xprtsec    string // the mount option that the rules call for
 	engine     *engine.Engine
+	locks      *nlm.Server
 
 	undo    []func(context.Context) error // what Close runs, last first
 	closing sync.Once
@@ -87,11 +113,21 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 			return fmt.Errorf("--allow: %w", err)
 		}
 	}
+	if config.Grace < 0 {
+		return errors.New("--grace cannot be negative")
+	}
+	if err := config.checkTLS(rules); err != nil {
+		return err
+	}
+	groups, err := config.managedGroups(ctx, g.log)
+	if err != nil {
+		return err
+	}
 	if g.dir, err = datadir.Lock(cmp.Or(config.Data, datadir.Default)); err != nil {
 		return err
 	}
 	g.onClose(func(context.Context) error { g.dir.Close(); return nil })
-	if g.nfs, err = g.listen(ctx, cmp.Or(config.Listen, "127.0.0.1:2049"), "--listen"); err != nil {
+	if err := g.listenNFS(ctx, cmp.Or(config.Listen, "127.0.0.1:2049")); err != nil {
 		return err
 	}
 	if g.admin, err = g.listen(ctx, cmp.Or(config.Admin, "127.0.0.1:8049"), "--admin"); err != nil {
@@ -100,9 +136,10 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 	if err := g.openPool(ctx, config); err != nil {
 		return err
 	}
-	if err := g.serveNFS(rules); err != nil {
+	if err := g.serveNFS(ctx, rules, groups, config); err != nil {
 		return err
 	}
+	g.startLocks()
 	return g.serveAdmin(ctx, config)
 }
 
@@ -119,7 +156,7 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	opts := pool.Options{URLs: config.Partitions, Expect: memory.Pool, Log: g.log}
+	opts := pool.Options{URLs: config.Partitions, Expect: memory.Pool, TLS: config.BackendTLS, Log: g.log}
 	opts.SetIdentity(config.BackendUID, config.BackendGID)
 	if memory.Pool == "" && len(config.Partitions) == 0 || config.Copies < 0 {
 		if err := (layout.Shape{Copies: config.Copies}).Check(bundledPartitions); err != nil {
@@ -157,12 +194,18 @@ func (g *Gateway) serve(what string, loop func() error) {
 	}()
 }
 
-func (g *Gateway) serveNFS(rules access.Rules) error {
+func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *access.Groups, config Config) error {
 	s, err := newServer(g.engine, rules)
 	if err != nil {
 		return err
 	}
-	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log}, s.programs()...)
+	s.groups = groups
+	if first := s.exports.byName(catalog.RootName); first != nil {
+		g.xprtsec = xprtsecOption(first.rules)
+	}
+	g.openLocks(s, config)
+	programs := s.programs()
+	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS}, programs...)
 	hurry, stop := make(chan struct{}), make(chan struct{})
 	go s.patience.watch(hurry, stop)
 	g.serve("NFS", func() error { return rpc.Serve(g.nfs) })
@@ -174,6 +217,7 @@ func (g *Gateway) serveNFS(rules access.Rules) error {
 		_ = rpc.Shutdown(ctx) // clients send again what was not answered
 		return nil
 	})
+	g.publish(ctx, rpc, programs, config.Portmap)
 	return nil
 }
 
@@ -186,7 +230,7 @@ func (g *Gateway) serveAdmin(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	s, err := admin.NewServer(g.engine, admin.Options{Token: token, NFS: g.Addr()})
+	s, err := admin.NewServer(g.engine, admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager})
 	if err != nil {
 		return errors.Join(err, local.Close())
 	}
@@ -196,7 +240,7 @@ func (g *Gateway) serveAdmin(ctx context.Context, config Config) error {
 			return errors.Join(fmt.Errorf("--copies: %w", err), local.Close())
 		}
 	}
-	g.serve("admin", func() error { return s.Serve(g.admin) })
+	g.serve("admin", func() error { return s.Serve(g.adminListener(config)) })
 	g.serve("admin", func() error { return s.Serve(local) })
 	return nil
 }

@@ -24,7 +24,7 @@ func (g *Gateway) startBundled(create bool) (urls []string, err error) {
 		if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) && !create {
 			continue
 		}
-		server, err := partition.Start(partition.Config{Dir: dir, Log: g.log})
+		server, err := partition.Start(partition.Config{Dir: dir, Private: true, Log: g.log})
 		if err != nil {
 			return nil, err
 		}

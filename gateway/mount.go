@@ -62,7 +62,7 @@ func (q *request) resolve(at string) (xref.Ref, error) {
 	case len(at) > maxMountPath:
 		return 0, syscall.ENAMETOOLONG
 	case e == nil:
-		return 0, syscall.ENOENT
+		return 0, cmp.Or(q.server.engine.Volumes.Doubt(), error(syscall.ENOENT))
 	}
 	if err := q.enter(e); err != nil || below == "" {
 		return e.root, err
@@ -92,7 +92,7 @@ func (q *request) dump() {
 		if e == nil {
 			return true
 		}
-		_, err := e.ruleFor(q.call.Peer)
+		_, err := e.rules.Admit(q.call.Peer)
 		return err != nil
 	})}
 	res.Encode(q.reply())
@@ -100,7 +100,10 @@ func (q *request) dump() {
 
 func (q *request) listExports() {
 	var res nfs3.ExportRes
-	for _, e := range q.server.exports.list {
+	for _, e := range q.server.exports.current().list {
+		if len(e.rules) == 0 {
+			continue // it would show as open to everyone
+		}
 		entry := nfs3.Export{Path: "/" + e.name}
 		for _, rule := range e.rules {
 			entry.Groups = append(entry.Groups, rule.Client())

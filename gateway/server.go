@@ -15,7 +15,9 @@ import (
 	"nfsquared/internal/handle"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/nlm"
 	"nfsquared/internal/oncrpc"
+	"nfsquared/internal/volume"
 	"nfsquared/internal/xdr"
 	"nfsquared/xref"
 )
@@ -30,8 +32,10 @@ type server struct {
 	fs       *namespace.FS
 	signer   handle.Signer
 	exports  *exports
+	groups   *access.Groups // nil unless the gateway looks them up
 	mounts   mounts
 	patience patience
+	locks    *nlm.Server
 	log      *slog.Logger
 
 	complaints rate.Sometimes
@@ -53,6 +57,7 @@ type request struct {
 	call   *oncrpc.Call
 	export *export
 	rule   *access.Rule
+	groups []uint32 // room for the caller's, once they are mapped
 
 	malformed  bool
 	unanswered bool
@@ -104,13 +109,13 @@ func isOfKind(number uint32, kind procedureKind) bool {
 }
 
 func (s *server) programs() []oncrpc.Program {
-	return []oncrpc.Program{{
+	return append([]oncrpc.Program{{
 		Number: nfs3.Program, Version: nfs3.Version, Serve: s.serveNFS, Quick: s.serveFromMemory, ReplySize: replySize,
 		Once: func(number uint32) bool { return isOfKind(number, changesOnce) || isOfKind(number, writesOnce) },
 		Bulk: func(number uint32) bool { return isOfKind(number, writesOnce) },
 	}, {
 		Number: nfs3.MountProgram, Version: nfs3.MountVersion, Serve: s.serveMount, ReplySize: replySize, UDP: true,
-	}}
+	}}, s.locks.Programs()...)
 }
 
 // replySize tells the RPC server how much memory a reply may take.
@@ -120,6 +125,8 @@ func replySize(call *oncrpc.Call) int {
 	case call.Program == nfs3.MountProgram:
 		if call.Procedure == nfs3.MountProcDump {
 			limit = maxMountBytes
+		} else if call.Procedure == nfs3.MountProcExport {
+			limit = volume.MaxListBytes
 		}
 	case call.Procedure == nfs3.ProcRead:
 		var args nfs3.ReadArgs
@@ -195,14 +202,16 @@ func (q *request) open(h nfs3.Handle) (xref.Ref, error) {
 	switch {
 	case err != nil:
 		return 0, err
+	case ref == catalog.Root && id != volume.First: // reached by ".." from what fsck put in /pool/lost+found
+		return 0, syscall.ESTALE
 	case q.export != nil && q.export.id != id:
 		return 0, syscall.EXDEV
 	case q.export != nil:
 		return ref, nil
 	}
-	e := q.server.exports.byID(id)
-	if e == nil {
-		return 0, syscall.ESTALE
+	e, err := q.server.exports.byID(id)
+	if err != nil {
+		return 0, err
 	}
 	return ref, q.enter(e)
 }
@@ -211,21 +220,19 @@ func (q *request) open(h nfs3.Handle) (xref.Ref, error) {
 func (q *request) openToChange(h nfs3.Handle) (xref.Ref, error) {
 	ref, err := q.open(h)
 	if err == nil && q.rule.ReadOnly {
-		err = syscall.EROFS
+		err = q.refuseChange()
 	}
 	return ref, err
 }
 
 // enter gives the caller the identity that an export's rules give it.
 func (q *request) enter(e *export) error {
-	rule, err := q.server.exports.admit(e, q.call.Peer)
+	rule, err := q.server.exports.admit(e, q.call)
 	if err != nil {
 		return syscall.EACCES
 	}
-	cred := &q.call.Cred
 	q.export, q.rule, q.Site = e, rule, rule.Site
-	q.Identity = rule.Map(access.Identity{UID: cred.UID, GID: cred.GID, Groups: cred.Groups})
-	return nil
+	return q.identify()
 }
 
 // handle returns an object's handle, which is valid until the next one is made or opened.

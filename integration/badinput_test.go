@@ -44,7 +44,7 @@ func (r refusal) check(t *testing.T) {
 	before := onPartitions()
 
 	command := lab.Nfsq(append([]string{
-		"serve", "--data", cmp.Or(r.data, filepath.Join(lab.Dir(t), "data")),
+		"serve", "--portmap", "off", "--data", cmp.Or(r.data, filepath.Join(lab.Dir(t), "data")),
 		"--listen", cmp.Or(r.listen, lab.Loopback(lab.Port(t))), "--admin", cmp.Or(r.admin, lab.Loopback(lab.Port(t))),
 	}, lab.PartitionFlags(r.partitions...)...)...)
 	command.NonRoot = r.nonRoot

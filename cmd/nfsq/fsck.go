@@ -15,6 +15,8 @@ import (
 func offlineFlags(flags *pflag.FlagSet, source *fsck.Source) {
 	flags.StringArrayVar(&source.URLs, "partition", nil, "the `URL` of a partition, when no gateway runs; repeat for each")
 	backendIdentityFlags(flags, &source.UID, &source.GID)
+	source.TLS.Flag = "--backend-tls"
+	backendTLSFlags(flags, &source.TLS.Cert, &source.TLS.Key, &source.TLS.CA)
 }
 
 func fsckCommand() *cobra.Command {

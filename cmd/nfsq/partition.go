@@ -2,15 +2,18 @@ package main
 
 import (
 	"cmp"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
 	"net/netip"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	"nfsquared/internal/admin"
 	"nfsquared/internal/backend"
+	"nfsquared/internal/certs"
 	"nfsquared/internal/pool"
 	"nfsquared/partition"
 )
@@ -22,6 +25,7 @@ func partitionCommand() *cobra.Command {
 		o               output
 		join, tokenFile string
 		traits          pool.Traits
+		files           = certs.Files{Flag: "--tls"}
 	)
 	cmd := &cobra.Command{
 		Use:   "partition --dir DIR",
@@ -36,6 +40,9 @@ func partitionCommand() *cobra.Command {
 	flags.StringArrayVar(&allow, "allow", nil, "a gateway's address or `NETWORK`; repeat for each (default: loopback)")
 	flags.StringVar(&join, "join", "", "the `URL` of a gateway's admin port; join its pool, and by default admit it alone")
 	flags.StringVar(&tokenFile, "token-file", "", "the `FILE` with the token for --join (default: the token in $NFSQ_TOKEN)")
+	serverTLSFlags(flags, &files.Cert, &files.Key, &files.CA)
+	flags.Lookup("tls-ca").Usage += ", and of the gateway for --join https://..."
+	flags.StringVar(&settings.Require, "xprtsec", "", "require `tls`, or mtls for TLS with a client certificate")
 	traitFlags(flags, &traits)
 	flags.BoolVar(&o.json, "json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
@@ -45,6 +52,10 @@ func partitionCommand() *cobra.Command {
 		if settings.Allow, err = parseNetworks(allow); err != nil {
 			return fmt.Errorf("--allow: %w", err)
 		}
+		var gatewayCA string
+		if gatewayCA, settings.TLS, err = partitionTLS(files, join); err != nil {
+			return err
+		}
 		settings.Log, o.out = newLogger(), cmd.OutOrStdout()
 		if join == "" {
 			if traits.Name != "" || traits.Labels != nil || traits.Capacity != nil {
@@ -52,7 +63,7 @@ func partitionCommand() *cobra.Command {
 			}
 			return servePartition(&o, settings, netip.Addr{}, func(string) error { <-cmd.Context().Done(); return nil })
 		}
-		gateway, err := remoteGateway(join, tokenFile)
+		gateway, err := remoteGateway(join, tokenFile, gatewayCA)
 		if err != nil {
 			return err
 		}
@@ -74,6 +85,19 @@ func partitionCommand() *cobra.Command {
 	return cmd
 }
 
+// partitionTLS gives --tls-ca its two uses: for a gateway on HTTPS, and for the clients of a TLS server.
+func partitionTLS(files certs.Files, join string) (gatewayCA string, server *tls.Config, err error) {
+	serves := files.Cert+files.Key != ""
+	if join != "" && !serves {
+		return files.CA, nil, nil
+	}
+	if strings.HasPrefix(strings.ToLower(join), "https://") {
+		gatewayCA = files.CA
+	}
+	server, err = files.Server()
+	return gatewayCA, server, err
+}
+
 // servePartition serves for the time of run. A server on every address names itself by self, if that is known.
 func servePartition(o *output, settings partition.Config, self netip.Addr, run func(url string) error) error {
 	server, err := partition.Start(settings)
@@ -85,7 +109,8 @@ func servePartition(o *output, settings partition.Config, self netip.Addr, run f
 	}
 	url := server.URL()
 	if at := server.Addr().(*net.TCPAddr); at.IP.IsUnspecified() && self.IsValid() {
-		url = backend.Address{Host: self.String(), Path: "/", NFSPort: uint16(at.Port), MountPort: uint16(at.Port)}.String()
+		port := uint16(at.Port)
+		url = backend.Address{Host: self.String(), Path: "/", NFSPort: port, MountPort: port, Protection: backend.Protection(settings.Require)}.String()
 	}
 	if err = show(o, started{url}, func(s started) { o.line("%s", s.URL) }); err == nil {
 		err = run(url)

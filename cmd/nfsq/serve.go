@@ -3,10 +3,10 @@ package main
 import (
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -42,7 +42,12 @@ func serveCommand() *cobra.Command {
 	flags.StringVar(&given.Site, "site", "", "the `NAME` of the gateway's site, for the policy nearest")
 	flags.IntVar(&given.Copies, "copies", 0, "keep `N` copies of all metadata and files (default: as the pool has it; 1 for a new one)")
 	flags.Var(&given.Cache, "cache", "the memory for caches (default 192 MiB)")
+	flags.Var(&given.Grace, "grace", "how long clients have to reclaim their locks after a restart (default 45s)")
 	backendIdentityFlags(flags, &given.BackendUID, &given.BackendGID)
+	flags.Var(&given.Portmap, "portmap", "auto registers with rpcbind, or else answers port 111, if it may (default auto)")
+	serverTLSFlags(flags, &given.TLSCert, &given.TLSKey, &given.TLSCA)
+	flags.BoolVar(&given.AdminTLS, "admin-tls", false, "serve the admin API over HTTPS, with --tls-cert")
+	backendTLSFlags(flags, &given.BackendTLSCert, &given.BackendTLSKey, &given.BackendTLSCA)
 	flags.StringVar(&file, "config", "", "a TOML `FILE` of these flags; those given here win")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		settings := config.Serve{Data: os.Getenv("NFSQ_DATA")}
@@ -52,6 +57,9 @@ func serveCommand() *cobra.Command {
 				return err
 			}
 			settings = settings.With(loaded)
+		}
+		if flags.Changed("admin-tls") { // even if to false
+			settings.AdminTLS = given.AdminTLS
 		}
 		return serve(cmd, settings.With(given))
 	}
@@ -78,9 +86,19 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 	if err != nil {
 		return fmt.Errorf("--policy: %w", err)
 	}
+	offered, err := settings.TLS().Server()
+	if err != nil {
+		return err
+	}
+	toPartitions, err := settings.BackendTLS().Client()
+	if err != nil {
+		return err
+	}
 	g, err := gateway.Start(cmd.Context(), gateway.Config{
 		Data: settings.Data, Listen: settings.Listen, Admin: settings.Admin, Partitions: settings.Partitions, Allow: settings.Allow,
 		Policy: policy, Site: settings.Site, Copies: settings.Copies, Cache: int64(settings.Cache),
+		Grace:   time.Duration(settings.Grace),
+		Portmap: settings.Portmap.On(), TLS: offered, AdminTLS: settings.AdminTLS, BackendTLS: toPartitions,
 		BackendUID: settings.BackendUID, BackendGID: settings.BackendGID, Log: newLogger(),
 	})
 	if err != nil {
@@ -90,7 +108,7 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 		return err
 	}
 	o := output{out: cmd.OutOrStdout()}
-	o.line("The pool is ready. Mount it with:\n\n  sudo %s\n", mountCommand(g.Addr().(*net.TCPAddr)))
+	o.line("The pool is ready. Mount it with:\n\n  sudo %s\n", g.MountCommand())
 	select {
 	case <-cmd.Context().Done():
 	case <-g.Failed():
@@ -110,14 +128,4 @@ func loadPolicy(name string) (policy placement.Policy, err error) {
 		policy, err = placement.Builtin(name)
 	}
 	return policy, err
-}
-
-func mountCommand(addr *net.TCPAddr) string {
-	host := addr.IP.String()
-	if addr.IP.IsUnspecified() {
-		host, _ = os.Hostname()
-	} else if addr.IP.To4() == nil {
-		host = "[" + host + "]"
-	}
-	return fmt.Sprintf("mount -t nfs -o vers=3,tcp,port=%d,mountport=%[1]d,nolock %s:/pool /mnt", addr.Port, host)
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nfsquared/internal/admin"
+	"nfsquared/internal/certs"
 	"nfsquared/internal/datadir"
 	"nfsquared/internal/safetext"
 )
@@ -27,19 +28,20 @@ type session struct {
 // withGateway gives a command the flags that find a gateway, and run as its action.
 func withGateway(cmd *cobra.Command, run func(*session) error) *cobra.Command {
 	var (
-		s                    session
-		data, url, tokenFile string
+		s                        session
+		data, url, tokenFile, ca string
 	)
 	flags := cmd.Flags()
 	flags.StringVar(&data, "data", "", "the gateway's `DIR`ectory (default $NFSQ_DATA, or ./"+datadir.Default+")")
 	flags.StringVar(&url, "gateway", "", "the `URL` of a gateway's admin port, in place of --data")
 	flags.StringVar(&tokenFile, "token-file", "", "the `FILE` with the token for --gateway (default: the token in $NFSQ_TOKEN)")
+	flags.StringVar(&ca, "tls-ca", "", "the PEM `FILE` of the CA for --gateway https://... (default: the system's CAs)")
 	flags.BoolVar(&s.json, "json", false, "print JSON")
 	cmd.MarkFlagsMutuallyExclusive("data", "gateway")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		s.ctx, s.args, s.out = cmd.Context(), args, cmd.OutOrStdout()
 		if s.gateway = admin.Local(cmp.Or(data, os.Getenv("NFSQ_DATA"), datadir.Default)); url != "" {
-			if s.gateway, err = remoteGateway(url, tokenFile); err != nil {
+			if s.gateway, err = remoteGateway(url, tokenFile, ca); err != nil {
 				return err
 			}
 		}
@@ -48,7 +50,7 @@ func withGateway(cmd *cobra.Command, run func(*session) error) *cobra.Command {
 	return cmd
 }
 
-func remoteGateway(url, tokenFile string) (*admin.Client, error) {
+func remoteGateway(url, tokenFile, ca string) (*admin.Client, error) {
 	token := os.Getenv("NFSQ_TOKEN")
 	if tokenFile != "" {
 		content, err := os.ReadFile(tokenFile)
@@ -62,7 +64,11 @@ func remoteGateway(url, tokenFile string) (*admin.Client, error) {
 	if token = strings.TrimSpace(token); token == "" || token != safetext.Line(token) {
 		return nil, errors.New("a token is needed: run `nfsq token` on the gateway's host, and pass it with --token-file or NFSQ_TOKEN")
 	}
-	return admin.Remote(url, token)
+	trust, err := certs.Files{CA: ca, Flag: "--tls"}.Client()
+	if err != nil {
+		return nil, err
+	}
+	return admin.Remote(url, token, trust)
 }
 
 // ask calls a route and shows its result, as JSON or through describe.

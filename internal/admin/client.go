@@ -3,6 +3,7 @@ package admin
 import (
 	"bytes"
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -28,16 +29,22 @@ func Local(dir string) *Client {
 }
 
 // Remote returns a client of the gateway whose admin API is at a URL, or at HOST:PORT.
-func Remote(address, token string) (*Client, error) {
-	if !strings.Contains(address, "://") {
+// If trust is set, it has the gateway's CA, and only HTTPS will do.
+func Remote(address, token string, trust *tls.Config) (*Client, error) {
+	if bare := !strings.Contains(address, "://"); bare && trust != nil {
+		address = "https://" + address
+	} else if bare {
 		address = "http://" + address
 	}
 	base, err := url.Parse(address)
 	if err != nil || base.Hostname() == "" || base.Scheme != "http" && base.Scheme != "https" {
 		return nil, fmt.Errorf("%q is not a gateway's URL; one looks like http://gateway:8049", address)
 	}
+	if trust != nil && base.Scheme != "https" {
+		return nil, fmt.Errorf("%q would get the token in the clear, though --tls-ca is given; write https://", address)
+	}
 	// No proxy and no redirect: the token goes to the gateway alone.
-	c := &Client{base: base, token: token, http: http.Client{Transport: &http.Transport{}}}
+	c := &Client{base: base, token: token, http: http.Client{Transport: &http.Transport{TLSClientConfig: trust}}}
 	c.http.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 	return c, nil
 }
@@ -70,6 +77,9 @@ func (route Route[Args, Result]) Call(ctx context.Context, c *Client, args Args)
 		if _, network := errors.AsType[*net.OpError](failed.Err); network {
 			return result, fmt.Errorf("the gateway does not answer: %w", failed.Err)
 		}
+		if _, untrusted := errors.AsType[*tls.CertificateVerificationError](failed.Err); untrusted {
+			return result, fmt.Errorf("%w; give the gateway's CA with --tls-ca, and name the host as its certificate does", failed.Err)
+		}
 		return result, failed.Err
 	} else if err != nil {
 		return result, err
@@ -80,7 +90,7 @@ func (route Route[Args, Result]) Call(ctx context.Context, c *Client, args Args)
 	}
 	var f failure
 	if json.NewDecoder(res.Body).Decode(&f) != nil || f.Error == "" {
-		f.Error = fmt.Sprintf("%s answers %q; is that a gateway's admin port?", c.base.Host, res.Status)
+		f.Error = fmt.Sprintf("%s answers %q; is that a gateway's admin port, and does it want https://?", c.base.Host, res.Status)
 	}
 	return result, &Refusal{res.StatusCode, f.Error}
 }

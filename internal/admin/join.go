@@ -3,6 +3,7 @@ package admin
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -40,6 +41,7 @@ func (c *Client) StayJoined(ctx context.Context, args AddArgs, log *slog.Logger)
 	for joined, quiet := false, false; ; {
 		p, err := Join.Call(ctx, c, args)
 		refusal, refused := errors.AsType[*Refusal](err)
+		_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
 		pause := joinRepeat
 		switch {
 		case ctx.Err() != nil:
@@ -48,6 +50,8 @@ func (c *Client) StayJoined(ctx context.Context, args AddArgs, log *slog.Logger)
 				log.Info("joined the pool", "partition", p.Name)
 			}
 			joined, quiet = true, false
+		case (untrusted || errors.Is(err, http.ErrSchemeMismatch)) && !joined:
+			return fmt.Errorf("cannot join: %w", err)
 		case refused && refusal.Status < http.StatusInternalServerError && !joined:
 			return fmt.Errorf("the gateway refuses this partition: %w", err)
 		default:

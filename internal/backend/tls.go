@@ -96,7 +96,7 @@ func explainTLS(err error) error {
 		return known
 	}
 	if errors.Is(err, oncrpc.ErrNoTLS) {
-		return errors.New("the server does not offer TLS; give it a certificate, or leave xprtsec= out of the URL")
+		return errors.New("the server does not offer TLS; give it a certificate, or write xprtsec=none in the URL")
 	}
 	if bad, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		return fmt.Errorf("the server's certificate is not trusted (%w); give its CA with --backend-tls-ca, and name the host as the certificate does", bad.Err)

@@ -30,7 +30,19 @@ type Serve struct {
 	BackendGID *uint32  `toml:"backend-gid"`
 	Copies     int      `toml:"copies"`
 	Site       string   `toml:"site"`
+
+	Portmap        Portmap  `toml:"portmap"`
+	TLSCert        string   `toml:"tls-cert"`
+	TLSKey         string   `toml:"tls-key"`
+	TLSCA          string   `toml:"tls-ca"`
+	AdminTLS       bool     `toml:"admin-tls"`
+	BackendTLSCert string   `toml:"backend-tls-cert"`
+	BackendTLSKey  string   `toml:"backend-tls-key"`
+	BackendTLSCA   string   `toml:"backend-tls-ca"`
+	Grace          Duration `toml:"grace"`
 }
+
+const aFile = `a PEM file's name in quotes, like '/etc/nfsq/file.pem'`
 
 // settings lists the keys of Serve, and what each takes, for error messages.
 var settings = []struct{ key, takes string }{
@@ -43,11 +55,21 @@ var settings = []struct{ key, takes string }{
 	{"cache", `bytes, or a size in quotes, like "512M" or "1.5 GiB"`},
 	{"backend-uid", "a number from 0 to 4294967295"},
 	{"backend-gid", "a number from 0 to 4294967295"},
+	{"copies", "a number, like 2"},
 	{"site", `a name in quotes, like "east"`},
+	{"portmap", `"auto" or "off"`},
+	{"tls-cert", aFile},
+	{"tls-key", aFile},
+	{"tls-ca", aFile},
+	{"admin-tls", "true or false"},
+	{"backend-tls-cert", aFile},
+	{"backend-tls-key", aFile},
+	{"backend-tls-ca", aFile},
+	{"grace", `a second or more, with a unit and in quotes, like "45s"`},
 }
 
-// Load reads a configuration file. A relative data directory or policy script
-// is taken to be relative to the file. Errors name the file and the line.
+// Load reads a configuration file. A relative path in it is taken to be
+// relative to the file. Errors name the file and the line.
 func Load(path string) (Serve, error) {
 	serve, err := load(path)
 	if err != nil {
@@ -58,6 +80,11 @@ func Load(path string) (Serve, error) {
 	}
 	if strings.HasSuffix(serve.Policy, ".star") && !filepath.IsAbs(serve.Policy) {
 		serve.Policy = filepath.Join(filepath.Dir(path), serve.Policy)
+	}
+	for _, file := range serve.tlsPaths() {
+		if *file != "" && !filepath.IsAbs(*file) {
+			*file = filepath.Join(filepath.Dir(path), *file)
+		}
 	}
 	return serve, nil
 }

@@ -52,6 +52,13 @@ func TestLoadFindsScriptBesideFile(t *testing.T) {
 	}
 }
 
+func TestLoadFindsCertificatesBesideFile(t *testing.T) {
+	path := save(t, "tls-cert = 'a.pem'\nbackend-tls-ca = '/etc/ca.pem'")
+	if got, err := Load(path); err != nil || got.TLS().Cert != filepath.Join(filepath.Dir(path), "a.pem") || got.BackendTLS().CA != "/etc/ca.pem" {
+		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
 func TestLoadLeavesTheRestZero(t *testing.T) {
 	for text, want := range map[string]Serve{
 		"":                  {},
@@ -80,6 +87,7 @@ func TestLoadNamesFileAndLine(t *testing.T) {
 		`backend-gid = 4294967296`: "backend-gid takes a number",
 		`listen = 2049`:            "listen takes an address",
 		`site = "west"`:            "set once",
+		`portmap = "on"`:           `portmap takes "auto" or "off"`,
 		`policy: random`:           "write TOML",
 		"policy = 'caf\xe9'":       "save the file as UTF-8",
 	} {

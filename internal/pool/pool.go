@@ -188,10 +188,9 @@ func (p *Pool) adoptAt(c *Config, found map[ID]backend.Address) {
 	p.config.Store(c)
 	var kept []*Partition
 	for _, m := range c.Members {
-		addr, ok := found[m.ID]
-		if !ok {
-			addr, _ = backend.ParseURL(m.URL) // a bad one shows as a partition that is down
-		}
+		known, _ := backend.ParseURL(m.URL) // a bad one shows as a partition that is down
+		addr := cmp.Or(found[m.ID], known)
+		addr.Protection = cmp.Or(addr.Protection, known.Protection) // an old address must not turn TLS off
 		part, err := p.Partition(m.ID)
 		switch {
 		case m.Role == Retired:

@@ -31,6 +31,7 @@ type Gateway struct {
 	Data  string // its data directory
 	Admin string // the URL of its admin port
 
+	host    *Host
 	nonRoot bool
 }
 
@@ -65,7 +66,7 @@ func StartGateway(t T, options GatewayOptions) *Gateway {
 
 	g := &Gateway{
 		Export: Export{Host: address, Path: "/pool", NFSPort: port, MountPort: port},
-		daemon: newDaemon(t, command.On(options.Host)), nonRoot: options.NonRoot, Data: data, Admin: "http://" + admin,
+		daemon: newDaemon(t, command.On(options.Host)), host: options.Host, nonRoot: options.NonRoot, Data: data, Admin: "http://" + admin,
 	}
 	if slices.Contains(options.Flags, "--admin-tls") {
 		g.Admin = "https://" + admin
@@ -112,12 +113,12 @@ func (g *Gateway) checkAndStop() {
 	g.Stop()
 }
 
-// Command returns an nfsq command aimed at this gateway, run by the gateway's user.
+// Command returns an nfsq command aimed at this gateway, run by the gateway's user on its host.
 func (g *Gateway) Command(args ...string) Command {
 	command := Nfsq(args...)
 	command.Args = append(command.Args, "--data", g.Data)
 	command.NonRoot = g.nonRoot
-	return command
+	return command.On(g.host)
 }
 
 // Run runs an nfsq command that must succeed, and returns its standard output.

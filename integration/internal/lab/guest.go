@@ -21,8 +21,8 @@ var (
 // Root is the uid that may mount in a guest; User is the other.
 const Root = 0
 
-// guests counts the guests started, to give each its own address.
-var guests atomic.Int32
+// machines counts the guests and hosts started, to give each its own address.
+var machines atomic.Int32
 
 // Guest is a User-Mode Linux machine with the kernel's NFS client. It sees the host's files, and so has its
 // tools; /mnt and /run are its own. Starting a process there takes about 50 ms, so scripts should start few.
@@ -39,7 +39,7 @@ type Guest struct {
 func StartGuest(t *testing.T, programs ...string) *Guest {
 	t.Helper()
 	Require(t, append(programs, "linux.uml", "mount.nfs", "modprobe", "busybox")...)
-	number := guests.Add(1) + 1
+	number := machines.Add(1) + 1
 	g := &Guest{IP: fmt.Sprintf("192.0.2.%d", number), t: t, dir: Dir(t)}
 
 	tap := fmt.Sprintf("tap%d", number)
@@ -48,12 +48,6 @@ func StartGuest(t *testing.T, programs ...string) *Guest {
 	listener, err := net.Listen("tcp", HostIP+":0")
 	Must(t, err)
 	defer listener.Close()
-	connected := make(chan net.Conn, 1)
-	go func() {
-		if conn, err := listener.Accept(); err == nil {
-			connected <- conn
-		}
-	}()
 
 	initPath := filepath.Join(g.dir, "init")
 	Must(t, os.WriteFile(initPath, []byte(guestInit), 0o755))
@@ -66,8 +60,7 @@ func StartGuest(t *testing.T, programs ...string) *Guest {
 		"LAB_IP=" + g.IP, "LAB_CONTROL=" + strings.Replace(listener.Addr().String(), ":", "/", 1),
 	}})
 	g.machine.noisy = true
-	g.machine.start(func() bool { return len(connected) > 0 })
-	g.control = <-connected
+	g.boot(listener)
 	t.Cleanup(func() { g.control.Close() })
 	return g
 }

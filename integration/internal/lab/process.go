@@ -182,6 +182,9 @@ func (d *daemon) PID() int { return d.cmd.Process.Pid }
 // Stdout returns what the program has printed since it was last started.
 func (d *daemon) Stdout() string { return d.output(d.starts, "stdout") }
 
+// Stderr is Stdout for the log.
+func (d *daemon) Stderr() string { return d.output(d.starts, "stderr") }
+
 func (d *daemon) logPath(start int, stream string) string {
 	return filepath.Join(d.logs, fmt.Sprintf("%d.%s", start, stream))
 }
