@@ -45,7 +45,7 @@ func newRoot() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	group("Servers", serveCommand(), partitionCommand())
 	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
-	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), tokenCommand())
+	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), locksCommand(), tokenCommand())
 	group("Growing and shrinking", addCommand(), setCommand(), drainCommand(), adoptCommand())
 	group("Placing files", policyCommand(), layoutCommand(), moveCommand(), rebalanceCommand())
 	group("Upkeep", scrubCommand(), fsckCommand(), rescueCommand(), jobsCommand())

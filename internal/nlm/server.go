@@ -33,6 +33,8 @@ type ServerOptions struct {
 	Files Files
 	// PortmapPort is where every host's portmapper listens. The default is 111.
 	PortmapPort uint16
+	// YieldToStatd fails the ping by which rpc.statd finds that it is already running, so that it starts.
+	YieldToStatd bool
 }
 
 // Server is a Manager on the network.
@@ -41,6 +43,7 @@ type Server struct {
 	files   Files
 	network *network
 	statd   *statd
+	yields  bool
 
 	watching sync.WaitGroup
 }
@@ -50,7 +53,7 @@ func NewServer(opts ServerOptions) *Server {
 	n := newNetwork(opts.PortmapPort)
 	opts.Clients = n
 	m := NewManager(opts.Options)
-	return &Server{Manager: m, files: opts.Files, network: n, statd: newStatd(m, n)}
+	return &Server{Manager: m, files: opts.Files, network: n, statd: newStatd(m, n), yields: opts.YieldToStatd}
 }
 
 // Start starts the Manager. Whenever besideStatd returns true, hosts' notices go
@@ -254,6 +257,9 @@ func (s *Server) serveShare(ctx context.Context, call *oncrpc.Call) error {
 func (s *Server) serveMonitor(ctx context.Context, call *oncrpc.Call) error {
 	switch call.Procedure {
 	case ProcNull:
+		if s.yields && call.UDP && call.Peer.Addr().IsLoopback() {
+			return oncrpc.ErrProcUnavail
+		}
 		return nil
 	case MonitorProcNotify:
 		var notice Notice
@@ -266,8 +272,7 @@ func (s *Server) serveMonitor(ctx context.Context, call *oncrpc.Call) error {
 			return err
 		}
 		if call.Procedure == MonitorProcMon && call.Peer.Addr().IsLoopback() {
-			s.warn("an NFS mount on this machine cannot lock: mount the pool here with nolock, " +
-				"and for other servers start rpc.statd before the gateway")
+			s.warn("an NFS mount on this machine cannot lock; mount it with nolock")
 		}
 		result := StatResult{call.Procedure == MonitorProcMon, s.State(ctx)}
 		if call.Procedure <= MonitorProcMon {

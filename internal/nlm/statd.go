@@ -16,8 +16,10 @@ import (
 // statdRetry is the pause after rpc.statd could not be asked.
 const statdRetry = 15 * time.Second
 
-// rpc.statd takes orders only from this address, and calls back to it.
-var statdRoute = Route{Peer: netip.AddrFrom4([4]byte{127, 0, 0, 1}), UDP: true}
+// StatdAddress is the only one that rpc.statd takes orders from, and calls back to over UDP.
+var StatdAddress = netip.AddrFrom4([4]byte{127, 0, 0, 1})
+
+var statdRoute = Route{Peer: StatdAddress, UDP: true}
 
 // statd is the machine's own status monitor. While it runs, it gets the
 // notices of hosts that restart, and passes on those that it was asked for.
@@ -25,7 +27,8 @@ type statd struct {
 	manager *Manager
 	network *network
 	token   Token
-	watched map[netip.Addr]bool // belongs to run, and after it to Close
+	// watched has the hosts that were asked for, and whether that is confirmed. It belongs to run, and then to Close.
+	watched map[netip.Addr]bool
 }
 
 func newStatd(m *Manager, n *network) *statd {
@@ -53,14 +56,13 @@ func (s *statd) update(ctx context.Context) (refused error) {
 		if wanted[address] = true; s.watched[address] {
 			continue
 		}
+		s.watched[address] = false
 		var result StatResult
 		if err := s.network.call(ctx, statdRoute, monitorProgram, MonitorProcMon, &MonArgs{watchOf(address), s.token}, &result); err != nil {
 			return err
 		}
-		if result.Failed {
+		if s.watched[address] = !result.Failed; result.Failed {
 			refused = errors.New("it refuses " + address.String() + "; its log says why")
-		} else {
-			s.watched[address] = true
 		}
 	}
 	for address := range s.watched {
