@@ -119,7 +119,7 @@ func (x *exports) admit(e *export, call *oncrpc.Call) (*access.Rule, error) {
 	if err == nil {
 		objection, err = toTransport, checkTransport(rule, call)
 	}
-	if err != nil && x.refusals.due(refusal{call.Peer.Addr(), e, objection}) {
+	if err != nil && x.refusals.due(refusedCall{call.Peer.Addr(), e, objection}) {
 		x.refusals.write(e, err)
 	}
 	return rule, err
@@ -127,7 +127,7 @@ func (x *exports) admit(e *export, call *oncrpc.Call) (*access.Rule, error) {
 
 // refuseChange is the answer to a change under a read-only rule.
 func (q *request) refuseChange() error {
-	if log := &q.server.exports.refusals; log.due(refusal{q.Client, q.export, toChange}) {
+	if log := &q.server.exports.refusals; log.due(refusedCall{q.Client, q.export, toChange}) {
 		log.write(q.export, fmt.Errorf("%s may only read: to let it write, change its rule to '%s'", q.Client, q.rule.Writable()))
 	}
 	return syscall.EROFS

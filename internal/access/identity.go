@@ -21,8 +21,8 @@ func (id Identity) InGroup(gid uint32) bool { return id.GID == gid || slices.Con
 
 // Map returns the identity in the pool of a client's user. Squashing looks at the
 // client's ids, and what is left goes through the maps. It never changes
-// id.Groups, and the result may share them.
-func (r *Rule) Map(id Identity) Identity {
+// id.Groups. The result shares them or else *room, which grows as needed.
+func (r *Rule) Map(id Identity, room *[]uint32) Identity {
 	if r.squashAll {
 		return Identity{UID: r.uids.anonymous, GID: r.gids.anonymous}
 	}
@@ -31,12 +31,28 @@ func (r *Rule) Map(id Identity) Identity {
 	for i, group := range id.Groups {
 		if gid := r.caller(&r.gids, group); gid != group {
 			if shared {
-				mapped.Groups, shared = slices.Clone(id.Groups), false
+				*room = append((*room)[:0], id.Groups...)
+				mapped.Groups, shared = *room, false
 			}
 			mapped.Groups[i] = gid
 		}
 	}
 	return mapped
+}
+
+// Squashes reports whether a client's user acts as the anonymous one.
+func (r *Rule) Squashes(uid uint32) bool {
+	return r.squashAll || r.caller(&r.uids, uid) == r.uids.anonymous && (uid != r.uids.anonymous || r.foreign())
+}
+
+// Granted returns the groups that a user gets of those that the gateway has looked up. They are the
+// pool's already, so only root's is squashed. It shares memory as Map does.
+func (r *Rule) Granted(groups []uint32, room *[]uint32) []uint32 {
+	if r.trustRoot || !slices.Contains(groups, 0) {
+		return groups
+	}
+	*room = slices.DeleteFunc(append((*room)[:0], groups...), func(gid uint32) bool { return gid == 0 })
+	return *room
 }
 
 func (r *Rule) caller(space *idSpace, id uint32) uint32 {

@@ -31,7 +31,7 @@ func TestMap(t *testing.T) {
 		{"uidmap=10:0", id(10, 10), id(0, nobody)}, // squashing looks at the client's id
 	} {
 		groups := slices.Clone(c.from.Groups)
-		if got := mustParse(t, "*("+c.options+")")[0].Map(c.from); !reflect.DeepEqual(got, c.want) {
+		if got := mustParse(t, "*("+c.options+")")[0].Map(c.from, new([]uint32)); !reflect.DeepEqual(got, c.want) {
 			t.Errorf("(%s) maps %v to %v, want %v", c.options, c.from, got, c.want)
 		}
 		if !slices.Equal(groups, c.from.Groups) {

@@ -59,6 +59,14 @@ func (r Rule) String() string {
 // Rules are those of one export. Their order does not matter.
 type Rules []Rule
 
+// Strings returns the rules as ParseRules takes them.
+func (rs Rules) Strings() (texts []string) {
+	for _, r := range rs {
+		texts = append(texts, r.String())
+	}
+	return texts
+}
+
 // Default returns the rules of an export that was given none: loopback only,
 // unsquashed and from any port.
 func Default() Rules {

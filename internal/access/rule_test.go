@@ -85,9 +85,9 @@ func TestSecurity(t *testing.T) {
 
 func TestAnOrdinaryRequestAllocatesNothing(t *testing.T) {
 	rules, peer := mustParse(t, "*", "192.0.2.0/24(rw)"), netip.MustParseAddrPort("[::ffff:192.0.2.7]:700")
-	user := Identity{1000, 1000, []uint32{4, 27}}
+	user, room := Identity{1000, 1000, []uint32{0, 4, 27}}, []uint32(nil) // group 0 is squashed
 	n := testing.AllocsPerRun(100, func() {
-		if rule, err := rules.Admit(peer); err != nil || !rule.Map(user).InGroup(27) {
+		if rule, err := rules.Admit(peer); err != nil || !rule.Map(user, &room).InGroup(27) {
 			t.Fatalf("the user is not admitted as itself: %v", err)
 		}
 	})

@@ -14,6 +14,7 @@ import (
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/placer"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/volume"
 	"nfsquared/placement"
 )
 
@@ -41,6 +42,7 @@ type Engine struct {
 	Content  *content.Store
 	Placer   *placer.Placer
 	FS       *namespace.FS
+	Volumes  *volume.Set
 	Log      *slog.Logger
 
 	index     *index.Index
@@ -70,6 +72,7 @@ func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e.Catalogs = catalog.Open(e.Pool, e.index, int(opts.Cache-opts.Cache/3), e.Log)
 	e.Placer = placer.New(e.Pool, e.Catalogs, placer.Options{Default: opts.Policy, Site: opts.Site, Log: e.Log})
 	e.Content = content.Open(e.Pool, e.Catalogs, content.Options{Placer: e.Placer, Linger: opts.Linger, Log: e.Log})
+	e.Volumes = volume.New(e.Pool, e.Catalogs, e.FS, e.Placer)
 	e.FS = namespace.New(e.Pool, e.Catalogs, e.Content, e.Placer)
 	return e, nil
 }

@@ -77,6 +77,7 @@ func Check(ctx context.Context, e *engine.Engine, opts Options, progress jobs.Re
 		p := &pass{
 			Reader: NewReader(ctx, e, opts.Patience), repair: opts.Repair && n < maxPasses, progress: progress,
 			began: catalog.Now(), started: time.Now(), afterRepairs: n > 1, tally: tally{}, bereft: bereft, dangling: map[xref.Ref]bool{},
+			lostAndFound: map[xref.Ref]xref.Ref{},
 		}
 		err := p.run()
 		// A pass that repaired something is followed by another, which finds again what is left.
@@ -105,9 +106,9 @@ type pass struct {
 
 	catalogs     []xref.CatalogID // those that can be read
 	tally        tally
-	bereft       map[xref.Ref]bool // directories that have lost entries, over all passes
-	dangling     map[xref.Ref]bool // objects that have an entry and no record, until they get one
-	lostAndFound xref.Ref
+	bereft       map[xref.Ref]bool     // directories that have lost entries, over all passes
+	dangling     map[xref.Ref]bool     // objects that have an entry and no record, until they get one
+	lostAndFound map[xref.Ref]xref.Ref // by the root of its volume
 	objects      uint64
 	expected     uint64
 
@@ -118,7 +119,7 @@ type pass struct {
 }
 
 func (p *pass) run() error {
-	for _, step := range []func() error{p.checkStored, p.checkRoot, p.checkObjects, p.checkStrays, p.checkNames, p.checkBooks} {
+	for _, step := range []func() error{p.checkStored, p.checkRoots, p.checkObjects, p.checkStrays, p.checkNames, p.checkBooks} {
 		if err := step(); err != nil || p.ctx.Err() != nil {
 			return cmp.Or(p.ctx.Err(), err)
 		}

@@ -55,24 +55,6 @@ func (p *pass) record(ref xref.Ref) (r *catalog.Record, known bool) {
 	return r, err == nil
 }
 
-// isRoot does not go by the record's parent, which may be what is wrong.
-func isRoot(ref xref.Ref) bool { return ref == catalog.Root }
-
-func (p *pass) checkRoot() error {
-	const path = "/" + catalog.RootName
-	switch root, known := p.record(catalog.Root); {
-	case !known:
-	case root == nil:
-		root = catalog.NewRecord(catalog.Root, xref.Directory, 0o1777)
-		root.Parent, root.Name = catalog.Root, catalog.RootName
-		return p.checkLostDirectory(root, path)
-	case root.Parent != root.Ref:
-		p.found(Parent, path, fmt.Sprintf("it takes itself for %q in directory %d", root.Name, root.Parent),
-			p.editing(root, func(r *catalog.Record) { r.Parent, r.Name = r.Ref, catalog.RootName }))
-	}
-	return nil
-}
-
 const parallelStats = 16
 
 // checkObjects looks at each object by itself, and tallies the entries.
@@ -169,7 +151,7 @@ func (p *pass) isHeld(r *catalog.Record) (yes, known bool) {
 func (p *pass) checkEntry(dir *catalog.Record, e stored.Entry) error {
 	*p.tally.of(e.Ref)++
 	r, known := p.record(e.Ref)
-	neverRight := e.Ref == dir.Ref || isRoot(e.Ref)
+	neverRight := e.Ref == dir.Ref || (r == nil || r.Kind == xref.Directory) && p.isRoot(e.Ref)
 	if !known || !neverRight && r != nil && r.Kind == e.Kind && (r.Kind != xref.Directory || r.Parent == dir.Ref && r.Name == e.Name) {
 		return nil
 	}
@@ -248,7 +230,7 @@ func (p *pass) checkNames() error {
 	return p.eachRecord(func(r *catalog.Record) error {
 		names := *p.tally.of(r.Ref) &^ rooted
 		switch {
-		case isRoot(r.Ref):
+		case r.Kind == xref.Directory && p.isRoot(r.Ref), names == 0 && p.standsAlone(r):
 		case names == 0:
 			// An object gets its ctime a moment before its name, and the pass may have begun between.
 			if held, known := p.isHeld(r); p.steady(r) && known && !held {
@@ -270,7 +252,7 @@ func (p *pass) checkRooted(dir *catalog.Record) {
 	var chain []*catalog.Record
 	onChain := map[xref.Ref]bool{}
 	r := dir
-	for ; r != nil && !isRoot(r.Ref) && r.Parent != r.Ref && *p.tally.of(r.Ref)&rooted == 0 && !onChain[r.Ref]; r, _ = p.record(r.Parent) {
+	for ; r != nil && !p.isRoot(r.Ref) && r.Parent != r.Ref && *p.tally.of(r.Ref)&rooted == 0 && !onChain[r.Ref]; r, _ = p.record(r.Parent) {
 		chain, onChain[r.Ref] = append(chain, r), true
 	}
 	looped := r != nil && onChain[r.Ref]

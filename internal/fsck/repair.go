@@ -124,7 +124,7 @@ func (p *pass) attach(r *catalog.Record, dir xref.Ref, name string) error {
 }
 
 func (p *pass) shelter(r *catalog.Record) error {
-	dir, err := p.findLostAndFound()
+	dir, err := p.findLostAndFound(p.volumeOf(r))
 	if err != nil {
 		return err
 	}
@@ -143,7 +143,7 @@ func shelterName(ref xref.Ref, last string) string {
 // shelterStray makes a file in lost+found of a backend file. No other file may come to use
 // that backend file's name: the new one takes the number in it, or its owner passes over the serial.
 func (p *pass) shelterStray(s Stray, owner *catalog.Record) error {
-	dir, err := p.findLostAndFound()
+	dir, err := p.findLostAndFound(p.volumeOf(owner))
 	r, last := borrowing(s), "orphan"
 	switch {
 	case err != nil:
@@ -179,23 +179,23 @@ func (p *pass) create(dir xref.Ref, r *catalog.Record, old xref.Ref, name func(x
 const lostAndFound = "lost+found"
 
 // findLostAndFound returns a directory that only root can enter. Anyone may have taken the usual name.
-func (p *pass) findLostAndFound() (xref.Ref, error) {
-	for n := 0; p.lostAndFound == 0; n++ {
+func (p *pass) findLostAndFound(root xref.Ref) (xref.Ref, error) {
+	for n := 0; p.lostAndFound[root] == 0; n++ {
 		name := lostAndFound
 		if n > 0 {
 			name += "." + strconv.Itoa(n)
 		}
 		made := catalog.NewRecord(0, xref.Directory, 0o700)
-		err := p.create(catalog.Root, made, 0, func(xref.Ref) string { return name })
+		err := p.create(root, made, 0, func(xref.Ref) string { return name })
 		if errors.Is(err, catalog.ErrConflict) {
-			made, _, err = p.engine.FS.Lookup(p.engine.AsRoot(p.ctx), catalog.Root, name)
+			made, _, err = p.engine.FS.Lookup(p.engine.AsRoot(p.ctx), root, name)
 		}
 		if err != nil {
 			return 0, fmt.Errorf("make %s: %w", name, err)
 		}
 		if made.Kind == xref.Directory && made.UID == 0 && made.Mode&0o077 == 0 {
-			p.lostAndFound = made.Ref
+			p.lostAndFound[root] = made.Ref
 		}
 	}
-	return p.lostAndFound, nil
+	return p.lostAndFound[root], nil
 }

@@ -10,6 +10,7 @@ import (
 	"syscall"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/engine"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/keylock"
 	"nfsquared/internal/nfs3"
@@ -66,7 +67,7 @@ type adoption struct {
 	Links xref.Ref `json:"links,omitempty"`
 }
 
-const adoptionSetting = "adoptions"
+const adoptionSetting = engine.AdoptionSetting
 
 // adopting lets one adoption at a time work on a partition.
 var adopting keylock.Set[*pool.Partition]

@@ -46,6 +46,8 @@ type LayoutJob struct {
 	Range     layout.Range `json:"range"`
 	Recursive bool         `json:"recursive,omitempty"`
 	Rate      Rate         `json:"rate,omitempty"`
+
+	followsPool bool // Copies are the pool's own, though Top is another volume
 }
 
 func (r LayoutRequest) String() string { return fmt.Sprintf("layout %s", r.Path) }
@@ -185,7 +187,21 @@ func (d *draft) setRangeCopies(r layout.Range, n int) error {
 // Convert runs the job. The copies of the root are the pool's own: every catalog gets as many mirrors.
 func (m Mover) Convert(ctx context.Context, job LayoutJob, report jobs.Report) (Summary, error) {
 	c := m.newCrew(ctx, job.Rate, report)
-	return c.finish(c.convert(job))
+	err := c.convert(job)
+	if err == nil && job.Top == catalog.Root && job.Copies != 0 && job.Range == wholeFile && job.Recursive {
+		err = c.convertOtherVolumes(job.Copies)
+	}
+	return c.finish(err)
+}
+
+// convertOtherVolumes brings them to the pool's copies. The rest of a layout is each volume's own.
+func (c *crew) convertOtherVolumes(copies int) error {
+	tops, err := c.spread(catalog.Root)
+	for i := 1; err == nil && i < len(tops); i++ {
+		_ = c.group.Wait() // so that the progress adds up; workers record their own failures
+		err = c.convert(LayoutJob{Top: tops[i], Copies: copies, Range: wholeFile, Recursive: true, followsPool: true})
+	}
+	return err
 }
 
 func (c *crew) convert(job LayoutJob) error {
@@ -235,7 +251,7 @@ func (c *crew) handOn(job LayoutJob, dir xref.Ref) error {
 			if job.SetsOn {
 				shape.On = job.On
 			}
-			if job.Top == catalog.Root && job.Copies != 0 {
+			if job.Top == catalog.Root && job.Copies != 0 || job.followsPool {
 				shape.Copies = 0 // it follows the pool
 			}
 			if r.Shape = &shape; shape.Copies == 0 && shape.Stripe.Width == 0 && len(shape.On) == 0 {

@@ -59,7 +59,7 @@ func (m Mover) Move(ctx context.Context, job MoveJob, report jobs.Report) (Summa
 // applyTo edits the layout of every file in a tree.
 func (c *crew) applyTo(top xref.Ref, on []pool.ID, edit func(*draft) error) error {
 	plan := c.planning(on, edit)
-	err := c.weigh(top, func(f found) uint64 { return f.Size * uint64(rank(wouldChange(f.Record, plan))) })
+	err := c.weigh(c.walk, top, func(f found) uint64 { return f.Size * uint64(rank(wouldChange(f.Record, plan))) })
 	if err != nil {
 		return err
 	}

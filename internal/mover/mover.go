@@ -60,7 +60,7 @@ type crew struct {
 	report  jobs.Report
 	limiter *rate.Limiter
 	group   errgroup.Group
-	// everywhere says that the walk covers the whole pool.
+	// everywhere says that the walk covers a whole volume, and so every name of its files.
 	everywhere bool
 	impatient  bool // it waits for no partition
 
@@ -87,7 +87,7 @@ func (c *crew) update(change func()) {
 }
 
 func (c *crew) note(text string)    { c.update(func() { c.progress.Note = text }) }
-func (c *crew) expect(bytes uint64) { c.update(func() { c.progress.Total = bytes }) }
+func (c *crew) expect(bytes uint64) { c.update(func() { c.progress.Total = c.progress.Done + bytes }) }
 
 func (c *crew) pace(ctx context.Context, n int) error {
 	if c.limiter != nil {

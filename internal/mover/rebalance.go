@@ -122,7 +122,7 @@ func obey(decision placer.Decision, dir *layout.Shape) func(*draft) error {
 }
 
 func (c *crew) applyPolicy(top xref.Ref) error {
-	return c.walk(top, func(f found) error {
+	return c.walkAll(top, func(f found) error {
 		if f.Kind != xref.File || !c.reachable(f.Record) {
 			return nil
 		}
@@ -164,7 +164,7 @@ func (c *crew) evenOut(top xref.Ref) error {
 		total += max(bytes, 0)
 	}
 	c.expect(uint64(total))
-	return c.walk(top, func(f found) error {
+	return c.walkAll(top, func(f found) error {
 		if f.Kind != xref.File || !c.reachable(f.Record) {
 			return nil
 		}

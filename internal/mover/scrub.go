@@ -55,10 +55,10 @@ func (m Mover) Scrub(ctx context.Context, job ScrubJob, report jobs.Report) (don
 	}
 	copied := func(f found) bool { return f.Kind == xref.File && f.Layout.Made() && f.Layout.Has(f.Layout.Spares) }
 	if err == nil {
-		err = c.weigh(job.Top, func(f found) uint64 { return f.Size * uint64(rank(copied(f))) })
+		err = c.weigh(c.walkAll, job.Top, func(f found) uint64 { return f.Size * uint64(rank(copied(f))) })
 	}
 	if err == nil {
-		err = c.walk(job.Top, func(f found) error {
+		err = c.walkAll(job.Top, func(f found) error {
 			if copied(f) {
 				done.Compared++
 				c.group.Go(func() error { c.record(f.Record, c.scrub(f.Record)); return nil })

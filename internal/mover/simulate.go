@@ -54,7 +54,7 @@ func (m Mover) Simulate(ctx context.Context, rule placer.Rule, report jobs.Repor
 	}
 	c, among, growth := m.newCrew(ctx, 0, report), m.Placer.Candidates(), map[pool.ID]int64{}
 	c.progress.Bytes = false
-	err = c.walk(rule.Dir, func(f found) error {
+	err = c.walkAll(rule.Dir, func(f found) error {
 		if f.Kind != xref.File || !c.reachable(f.Record) {
 			return nil
 		}

@@ -37,12 +37,39 @@ func (c *crew) walk(top xref.Ref, visit func(found) error) error {
 	if err != nil {
 		return err
 	}
-	c.everywhere = top == catalog.Root
+	c.everywhere = r.Parent == top
 	f := found{Record: r, dir: r, name: r.Name}
 	if dir != nil && dir.Ref != r.Ref {
 		f.dir, f.dirPath = dir, c.PathOf(c.ctx, dir)
 	}
 	return c.descend(f, visit)
+}
+
+// spread returns the trees that work on the whole pool covers: /pool stands for every volume.
+func (c *crew) spread(top xref.Ref) (tops []xref.Ref, err error) {
+	if top != catalog.Root {
+		return []xref.Ref{top}, nil
+	}
+	if _, err := c.object(top); err != nil { // the newest list comes with the root's partition
+		return nil, err
+	}
+	exports, err := c.Volumes.List()
+	if err != nil {
+		return nil, err
+	}
+	for _, v := range exports.Volumes() {
+		tops = append(tops, v.Root)
+	}
+	return tops, nil
+}
+
+// walkAll is walk, where /pool stands for every volume.
+func (c *crew) walkAll(top xref.Ref, visit func(found) error) error {
+	tops, err := c.spread(top)
+	for i := 0; err == nil && i < len(tops); i++ {
+		err = c.walk(tops[i], visit)
+	}
+	return err
 }
 
 func (c *crew) descend(f found, visit func(found) error) error {
@@ -117,11 +144,11 @@ func (c *crew) eachFile(home *catalog.Catalog, visit func(*catalog.Record) error
 }
 
 // weigh tells the job's progress how many bytes there are to copy, by a first walk.
-func (c *crew) weigh(top xref.Ref, bytes func(found) uint64) error {
+func (c *crew) weigh(walk func(xref.Ref, func(found) error) error, top xref.Ref, bytes func(found) uint64) error {
 	var total uint64
 	c.note("counting")
 	defer c.note("")
-	err := c.walk(top, func(f found) error {
+	err := walk(top, func(f found) error {
 		if f.Kind == xref.File {
 			total += bytes(f)
 		}

@@ -72,7 +72,7 @@ const ancestorPatience = time.Second
 // placeOf walks up from a directory until it meets one whose place is known.
 func (p *Placer) placeOf(ctx context.Context, dir xref.Ref) (place, error) {
 	at := place{policies: p.current(), renames: p.renames.Load()}
-	at.policy = at.policies.base
+	at.policy = at.policies.root // of every volume that has none of its own
 	var below []*catalog.Record
 	for ref := dir; ; ref = below[len(below)-1].Parent {
 		if known, ok := p.places.Get(ref); ok && known.policies == at.policies && known.renames == at.renames {

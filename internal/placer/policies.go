@@ -81,7 +81,7 @@ func (p *Policy) Failures() (uint64, error) {
 type policies struct {
 	config     *pool.Config
 	base       *Policy // the gateway's default
-	root       *Policy // the pool's, or else base
+	root       *Policy // that of /pool, which is the whole pool's, or else base
 	everywhere *Policy // set if one policy applies to all and needs no path
 	byDir      map[xref.Ref]*Policy
 	list       []*Policy

@@ -48,7 +48,11 @@ func (r *rescue) saveUnreached() {
 		for _, id := range r.catalogs {
 			err := r.reader.EachRecord(id, func(record *catalog.Record) error {
 				for (record.Kind == xref.Directory) == directories && !r.saved.has(record.Ref) && r.ctx.Err() == nil {
-					r.shelter(r.topOf(record))
+					top := r.topOf(record)
+					if r.holdsNothing(top) {
+						break
+					}
+					r.shelter(top)
 				}
 				return nil
 			})
@@ -74,7 +78,9 @@ func (r *rescue) topOf(record *catalog.Record) *catalog.Record {
 func (r *rescue) shelter(record *catalog.Record) {
 	at := &place{name: record.Name, lastPath: func() string { return r.reader.PathOf(record) }}
 	r.inLostAndFound(record.Parent.String(), at, func(dir *folder, shown string) {
-		r.lose(at.String(), "no directory holds it any more; look for it in %s", shown)
+		if !r.wasRemoved(record.Ref) {
+			r.lose(at.String(), "no directory holds it any more; look for it in %s", shown)
+		}
 		r.save(dir, record, at)
 	})
 	r.saved.add(record.Ref)

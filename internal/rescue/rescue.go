@@ -1,7 +1,7 @@
 // Package rescue copies a pool's tree into a local directory, from whatever
 // partitions are left. It writes nothing to them.
 //
-// First comes all that hangs from the root. Then lost+found gets the objects
+// First comes all that hangs from a volume's root. Then lost+found gets the objects
 // whose directory is lost, and last the backend files whose records are.
 // Beyond the engine's caches it keeps one bit for each object.
 package rescue
@@ -109,13 +109,7 @@ func Run(ctx context.Context, source fsck.Source, opts Options) (Report, error) 
 
 func (r *rescue) run() {
 	r.openCatalogs()
-	root, _ := r.reader.Record(catalog.Root)
-	top := &place{name: catalog.RootName}
-	r.saved.add(catalog.Root)
-	if root == nil {
-		r.lose(top.String(), "the root's record is lost")
-	}
-	r.fill(r.out.top, catalog.Root, root, top)
+	root, top := r.saveVolumes(), &place{name: catalog.RootName}
 	r.saveUnreached()
 	r.saveStrays()
 	if r.lostAndFound != nil {
