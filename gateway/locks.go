@@ -89,7 +89,7 @@ func (s lockedFiles) Admits(call *oncrpc.Call) bool {
 func (s lockedFiles) Open(ctx context.Context, call *oncrpc.Call, h []byte, use nlm.Use) (ref xref.Ref, status nlm.Status) {
 	_ = s.serve(ctx, call, procedure{kind: waits, serve: func(q *request) { // its errors are those of decoding and of changes
 		var err error
-		ref, err = q.openToLock(h, use.Access)
+		ref, err = q.openToLock(h, use)
 		switch q.status(err) {
 		case nfs3.OK:
 		case nfs3.ErrStale, nfs3.ErrBadHandle:
@@ -97,10 +97,7 @@ func (s lockedFiles) Open(ctx context.Context, call *oncrpc.Call, h []byte, use 
 		case nfs3.ErrROFS:
 			status = nlm.ReadOnly
 		case nfs3.ErrJukebox:
-			// The grace period would pass while the partition is away. The host is known to have held locks.
-			if !use.Reclaim {
-				status = nlm.DeniedGracePeriod
-			}
+			status = nlm.DeniedGracePeriod
 		default:
 			status = nlm.Failed
 		}
@@ -108,26 +105,28 @@ func (s lockedFiles) Open(ctx context.Context, call *oncrpc.Call, h []byte, use 
 	return ref, status
 }
 
-func (q *request) openToLock(h nfs3.Handle, access nlm.Access) (xref.Ref, error) {
+func (q *request) openToLock(h nfs3.Handle, use nlm.Use) (xref.Ref, error) {
 	open, want := q.open, namespace.Right(0)
-	if access&nlm.Read != 0 {
+	if use.Access&nlm.Read != 0 {
 		want |= namespace.Read
 	}
-	if access&nlm.Write != 0 {
+	if use.Access&nlm.Write != 0 {
 		open, want = q.openToChange, want|namespace.Write
 	}
 	ref, err := open(h)
 	if err != nil || want == 0 {
 		return ref, err
 	}
-	q.Down = nil
-	for _, part := range q.server.engine.Pool.Partitions() {
-		if !part.Up() {
-			q.Down = append(q.Down, part.ID)
-		}
-	}
 	var cancel context.CancelFunc
 	q.Ctx, cancel = context.WithTimeout(q.Ctx, lockWait)
 	defer cancel()
-	return ref, q.server.fs.MayUse(&q.Request, ref, want)
+	if home, missing := q.server.engine.Catalogs.Get(ref.Home()); missing == nil && !home.Reachable() {
+		err = pool.ErrDown
+	} else {
+		err = q.server.fs.MayUse(&q.Request, ref, want)
+	}
+	if use.Reclaim && q.status(err) == nfs3.ErrJukebox {
+		return ref, nil // or the grace period would pass while the partition is away
+	}
+	return ref, err
 }
