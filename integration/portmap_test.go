@@ -217,9 +217,16 @@ func TestKernelMountsWithNoOptions(t *testing.T) {
 		kill $!; wait $! || true
 		kill $gateway; wait $gateway
 
+		# With rpcbind, the kernel's lock manager replaces that of a gateway here, which is why it says nolock.
 		rpcbind
 		rpc.statd --no-notify
+		`+lab.Nfsq().Args[0]+` serve --data /run/data >/run/log2 2>&1 &
+		until grep -q 'mount -o nolock 127.0.0.1:/pool /mnt' /run/log2; do kill -0 $!; sleep 0.2; done
+		lock_port() { rpcinfo -p | awk '$1 == 100021 && $2 == 4 && $3 == "tcp" { print $4 }'; }
+		equal "$(lock_port)" 2049
 		mount `+alone.IP+`:/pool /mnt/alone
+		kill $!; wait $!
+		lockd=$(lock_port); ((lockd > 0 && lockd != 2049))
 		mount `+beside.IP+`:/pool /mnt/beside
 		works /mnt/alone kernel; works /mnt/beside kernel
 

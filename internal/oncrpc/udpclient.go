@@ -104,7 +104,8 @@ func attemptUDP(socket *net.UDPConn, datagram []byte, xid uint32, wait time.Dura
 		if err != nil {
 			return nil, err
 		}
-		if d := xdr.NewDecoder(record[:n]); d.Uint32() == xid && d.Uint32() == msgReply {
+		d := xdr.NewDecoder(record[:n])
+		if answers, kind := d.Uint32(), d.Uint32(); answers == xid && kind == msgReply {
 			return record[:n], nil
 		}
 	}

@@ -79,6 +79,8 @@ func (p place) startRpcbind(t *testing.T, registered ...mappings) *table {
 	return host
 }
 
+func (t *table) registered() mappings { return t.all()[len(t.own):] }
+
 func running(t *testing.T, served ...oncrpc.Program) netip.AddrPort {
 	l, err := net.Listen("tcp", freePort(t).String())
 	must(t, err)
@@ -90,7 +92,7 @@ func running(t *testing.T, served ...oncrpc.Program) netip.AddrPort {
 
 func wantPort(t *testing.T, host *table, p oncrpc.Program, want uint16) {
 	t.Helper()
-	m, _ := host.find(key{p.Number, p.Version, "tcp"}, true)
+	m := host.find(key{p.Number, p.Version, "tcp"}, true)
 	if _, at, _ := m.endpoint(); at.Port() != want {
 		t.Errorf("program %d is on port %d, want %d", p.Number, at.Port(), want)
 	}
@@ -114,8 +116,8 @@ func TestRegistersAndUnregisters(t *testing.T) {
 					t.Errorf("program %d is not granted", p.Number)
 				}
 			}
-			if a.Close(); len(host.guests) > 0 {
-				t.Errorf("left behind: %v", host.guests)
+			if a.Close(); len(host.registered()) > 0 {
+				t.Errorf("left behind: %v", host.registered())
 			}
 		})
 	}
@@ -135,8 +137,8 @@ func TestLeavesRunningServersAlone(t *testing.T) {
 		where := newPlace(t)
 		host := where.startRpcbind(t, theirs)
 		a, err := where.announce(t, freePort(t))
-		if a.Granted(nfs3.Program) || err == nil || !strings.Contains(err.Error(), "another server") || !slices.EqualFunc(host.guests, theirs, mapping.same) {
-			t.Errorf("beside %s: %v; registered: %v", name, err, host.guests)
+		if a.Granted(nfs3.Program) || err == nil || !strings.Contains(err.Error(), "another server") || !slices.EqualFunc(host.registered(), theirs, mapping.same) {
+			t.Errorf("beside %s: %v; registered: %v", name, err, host.registered())
 		}
 	}
 }

@@ -150,8 +150,7 @@ func (t *table) locate(c *oncrpc.Call, wanted key, protocol oncrpc.Protocol, exa
 		return netip.AddrPort{} // rpc.statd does not start if it finds another
 	}
 	wanted.netID = protocol.NetID(c.Local.Addr().Is6())
-	m, _ := t.find(wanted, exact)
-	_, at, _ := m.endpoint()
+	_, at, _ := t.find(wanted, exact).endpoint()
 	if at.Addr().IsUnspecified() {
 		return netip.AddrPortFrom(c.Local.Addr(), at.Port())
 	}

@@ -41,18 +41,18 @@ func (t *table) hasGuest(program uint32) bool {
 	return t.guests.has(program)
 }
 
-// find returns a program's mapping. Unless exact is set, one of another version
-// will do: the caller then learns from the program which versions it has.
-func (t *table) find(wanted key, exact bool) (found mapping, ok bool) {
+// find returns a program's mapping, or the zero value. Unless exact is set, one of
+// another version will do: the caller then learns from the program which versions it has.
+func (t *table) find(wanted key, exact bool) (found mapping) {
 	for _, m := range t.all() {
 		if m.key == wanted {
-			return m, true
+			return m
 		}
-		if !ok && !exact && m.program == wanted.program && m.netID == wanted.netID {
-			found, ok = m, true
+		if !exact && m.program == wanted.program && m.netID == wanted.netID {
+			found = m
 		}
 	}
-	return found, ok
+	return found
 }
 
 func (t *table) set(m mapping) bool {

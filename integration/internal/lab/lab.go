@@ -152,7 +152,7 @@ func setUpNamespaces() error {
 		ip link set lo up
 		ip link add lab address 02:00:00:00:00:01 type bridge
 		ip addr add `+HostIP+`/24 dev lab
-		ip addr add `+HostIPv6+`/64 dev lab nodad
+		ip addr add `+HostIPv6+`/64 dev lab nodad || true # only the tests of hosts need IPv6
 		ip link set lab up`)
 }
 
