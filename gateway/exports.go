@@ -19,12 +19,12 @@ import (
 
 // export is a tree that clients can mount. It is never changed.
 type export struct {
-	id        handle.Export
-	name      string
-	root      xref.Ref
-	fsid      uint64
-	rules     access.Rules
-	rulesFrom string // where an operator changes them
+	id       handle.Export
+	name     string
+	root     xref.Ref
+	fsid     uint64
+	rules    access.Rules
+	ownRules bool // they are stored, and not the gateway's
 }
 
 // exportTable is the exports of one list.
@@ -75,10 +75,7 @@ func (x *exports) build() *exportTable {
 		return t
 	}
 	for _, v := range list.Volumes() {
-		e := &export{id: v.ID, name: v.Name, root: v.Root, fsid: x.poolHash ^ uint64(v.ID), rulesFrom: "nfsq serve --allow"}
-		if len(v.Allow) > 0 {
-			e.rulesFrom = "nfsq volume set"
-		}
+		e := &export{id: v.ID, name: v.Name, root: v.Root, fsid: x.poolHash ^ uint64(v.ID), ownRules: len(v.Allow) > 0}
 		if e.rules, err = v.Rules(x.fallback); err != nil {
 			x.log.Error("cannot read an export's rules, so it admits nobody", "export", "/"+v.Name, "err", err)
 		}

@@ -140,7 +140,7 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 		return err
 	}
 	g.startLocks()
-	return g.serveAdmin(ctx, config)
+	return g.serveAdmin(ctx, rules, config)
 }
 
 func (g *Gateway) listen(ctx context.Context, addr, flag string) (net.Listener, error) {
@@ -202,6 +202,9 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	s.groups = groups
 	if first := s.exports.byName(catalog.RootName); first != nil {
 		g.xprtsec = xprtsecOption(first.rules)
+		if first.ownRules && len(config.Allow) > 0 {
+			g.log.Info("/pool has rules of its own, so --allow does not apply to it; `nfsq volume set pool --default` changes that")
+		}
 	}
 	g.openLocks(s, config)
 	programs := s.programs()
@@ -221,7 +224,7 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	return nil
 }
 
-func (g *Gateway) serveAdmin(ctx context.Context, config Config) error {
+func (g *Gateway) serveAdmin(ctx context.Context, rules access.Rules, config Config) error {
 	token, err := g.dir.Token()
 	if err != nil {
 		return err
@@ -230,7 +233,7 @@ func (g *Gateway) serveAdmin(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	s, err := admin.NewServer(g.engine, admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager})
+	s, err := admin.NewServer(g.engine, admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS})
 	if err != nil {
 		return errors.Join(err, local.Close())
 	}

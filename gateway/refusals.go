@@ -82,5 +82,9 @@ func (l *refusalLog) due(r refusedCall) bool {
 }
 
 func (l *refusalLog) write(e *export, why error) {
-	l.log.Warn("refused a client", "export", "/"+e.name, "err", why, "rules_from", e.rulesFrom)
+	from := "nfsq serve --allow"
+	if e.ownRules {
+		from = "nfsq volume set"
+	}
+	l.log.Warn("refused a client", "export", "/"+e.name, "err", why, "rules_from", from)
 }

@@ -16,22 +16,8 @@ func (c Config) checkTLS(rules access.Rules) error {
 	if c.AdminTLS && c.TLS == nil {
 		return errors.New("--admin-tls needs a certificate; give --tls-cert and --tls-key")
 	}
-	if err := checkTransports(rules, c.TLS); err != nil {
+	if err := rules.CheckTransports(c.TLS); err != nil {
 		return fmt.Errorf("--allow: %w", err)
-	}
-	return nil
-}
-
-// checkTransports refuses a rule that no client could meet.
-func checkTransports(rules access.Rules, offered *tls.Config) error {
-	for _, rule := range rules {
-		switch {
-		case rule.Security.Allows(access.Plain):
-		case offered == nil:
-			return fmt.Errorf("the rule '%s' needs TLS; give the gateway --tls-cert and --tls-key", rule)
-		case !rule.Security.Allows(access.TLS) && offered.ClientCAs == nil:
-			return fmt.Errorf("the rule '%s' needs client certificates; give the gateway their CA with --tls-ca", rule)
-		}
 	}
 	return nil
 }

@@ -4,42 +4,27 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"net"
-	"net/netip"
-	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"nfsquared/internal/admin"
 	"nfsquared/internal/safetext"
 	"nfsquared/internal/transfer"
 )
 
 // mounted runs do as an NFS client of the export that a path lies in.
-func (s *session) mounted(path safetext.Name, do func(*transfer.Session) error) error {
+func (s *session) mounted(path safetext.Name, write bool, do func(*transfer.Session) error) error {
 	export, err := transfer.Export(string(path))
 	if err != nil {
 		return err
 	}
-	status, err := admin.GetStatus.Call(s.ctx, s.gateway, admin.None{})
+	way, err := s.approachTo(export, write)
 	if err != nil {
 		return err
 	}
-	addr := status.NFS
-	if at, err := netip.ParseAddrPort(addr); err == nil && at.Addr().IsUnspecified() {
-		addr = net.JoinHostPort(s.gateway.Host(), strconv.Itoa(int(at.Port())))
-	}
 	// The NFS client takes no context, so an interrupt leaves it behind.
 	done := make(chan error, 1)
-	go func() {
-		nfs, err := transfer.Dial(addr, export)
-		if err == nil {
-			err = do(nfs)
-			nfs.Close()
-		}
-		done <- err
-	}()
+	go func() { done <- way.run(write, do) }()
 	select {
 	case err := <-done:
 		return err
@@ -53,7 +38,7 @@ func lsCommand() *cobra.Command {
 	cmd := withGateway(&cobra.Command{
 		Use: "ls [PATH]", Short: "List a directory of the pool", Example: "  nfsq ls -l /pool/photos", Args: arguments(0, 1),
 	}, func(s *session) error {
-		return s.mounted(s.path(0), func(nfs *transfer.Session) error {
+		return s.mounted(s.path(0), false, func(nfs *transfer.Session) error {
 			entries, err := nfs.List(string(s.path(0)))
 			if err != nil {
 				return err
@@ -85,7 +70,7 @@ func catCommand() *cobra.Command {
 	return withGateway(&cobra.Command{
 		Use: "cat PATH", Short: "Print a file of the pool", Example: "  nfsq cat /pool/notes.txt", Args: arguments(1, 1),
 	}, func(s *session) error {
-		return s.mounted(s.path(0), func(nfs *transfer.Session) error {
+		return s.mounted(s.path(0), false, func(nfs *transfer.Session) error {
 			if !s.json {
 				return nfs.Cat(s.args[0], s.out)
 			}
@@ -105,7 +90,7 @@ func getCommand() *cobra.Command {
 	return withGateway(&cobra.Command{
 		Use: "get PATH [LOCAL]", Short: "Copy a file or tree out of the pool", Example: "  nfsq get /pool/photos .", Args: arguments(1, 2),
 	}, func(s *session) error {
-		return s.copy(s.path(0), func(nfs *transfer.Session, progress transfer.Progress) (transfer.Summary, error) {
+		return s.copy(s.path(0), false, func(nfs *transfer.Session, progress transfer.Progress) (transfer.Summary, error) {
 			return nfs.Get(s.args[0], append(s.args, ".")[1], progress)
 		})
 	})
@@ -115,14 +100,14 @@ func putCommand() *cobra.Command {
 	return withGateway(&cobra.Command{
 		Use: "put LOCAL [PATH]", Short: "Copy a file or tree into the pool", Example: "  nfsq put photos /pool", Args: arguments(1, 2),
 	}, func(s *session) error {
-		return s.copy(s.path(1), func(nfs *transfer.Session, progress transfer.Progress) (transfer.Summary, error) {
+		return s.copy(s.path(1), true, func(nfs *transfer.Session, progress transfer.Progress) (transfer.Summary, error) {
 			return nfs.Put(s.args[0], string(s.path(1)), progress)
 		})
 	})
 }
 
-func (s *session) copy(path safetext.Name, run func(*transfer.Session, transfer.Progress) (transfer.Summary, error)) error {
-	return s.mounted(path, func(nfs *transfer.Session) error {
+func (s *session) copy(path safetext.Name, write bool, run func(*transfer.Session, transfer.Progress) (transfer.Summary, error)) error {
+	return s.mounted(path, write, func(nfs *transfer.Session) error {
 		bar := s.newBar("copying", -1, true)
 		summary, err := run(nfs, func(done transfer.Summary) { _ = bar.Set64(int64(done.Bytes)) })
 		if _ = bar.Finish(); err != nil {

@@ -43,7 +43,8 @@ func newRoot() *cobra.Command {
 		}
 	}
 	cobra.EnableCommandSorting = false
-	group("Servers", serveCommand(), partitionCommand())
+	group("Servers", serveCommand(), partitionCommand(), configCommand())
+	group("Exports", volumeCommand())
 	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
 	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), locksCommand(), tokenCommand())
 	group("Growing and shrinking", addCommand(), setCommand(), drainCommand(), adoptCommand())

@@ -62,7 +62,14 @@ func isScript(name string) bool { return strings.ContainsAny(name, "./") }
 
 // policy reads the arguments NAME|FILE.star [PATH].
 func (s *session) policy() (admin.PolicyArgs, error) {
-	args := admin.PolicyArgs{Name: s.args[0], Path: s.path(1)}
+	args, err := readPolicy(s.args[0])
+	args.Path = s.path(1)
+	return args, err
+}
+
+// readPolicy takes NAME or FILE.star.
+func readPolicy(name string) (admin.PolicyArgs, error) {
+	args := admin.PolicyArgs{Name: name}
 	if args.Name == "" {
 		return args, fmt.Errorf("name a built-in policy, or a script")
 	}

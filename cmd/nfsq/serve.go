@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -13,8 +12,6 @@ import (
 
 	"nfsquared/gateway"
 	"nfsquared/internal/config"
-	"nfsquared/internal/script"
-	"nfsquared/placement"
 )
 
 func serveCommand() *cobra.Command {
@@ -38,6 +35,7 @@ func serveCommand() *cobra.Command {
 	flags.StringVar(&given.Admin, "admin", "", "the `HOST:PORT` of the admin API (default 127.0.0.1:8049)")
 	flags.StringArrayVar(&given.Partitions, "partition", nil, "the `URL` of an export to store on; repeat for each")
 	flags.StringArrayVar(&given.Allow, "allow", nil, "a `RULE` as in exports(5); repeat for each (default: loopback clients)")
+	flags.BoolVar(&given.ManageGIDs, "manage-gids", false, "look users' groups up on this host, for those in more than 16")
 	flags.StringVar(&given.Policy, "policy", "", "the policy where none is stored: a `NAME` or FILE.star (default weighted-free)")
 	flags.StringVar(&given.Site, "site", "", "the `NAME` of the gateway's site, for the policy nearest")
 	flags.IntVar(&given.Copies, "copies", 0, "keep `N` copies of all metadata and files (default: as the pool has it; 1 for a new one)")
@@ -61,6 +59,9 @@ func serveCommand() *cobra.Command {
 		if flags.Changed("admin-tls") { // even if to false
 			settings.AdminTLS = given.AdminTLS
 		}
+		if flags.Changed("manage-gids") {
+			settings.ManageGIDs = given.ManageGIDs
+		}
 		return serve(cmd, settings.With(given))
 	}
 	return cmd
@@ -82,7 +83,7 @@ func backendIdentityFlags(flags *pflag.FlagSet, uid, gid **uint32) {
 }
 
 func serve(cmd *cobra.Command, settings config.Serve) error {
-	policy, err := loadPolicy(settings.Policy)
+	policy, err := settings.LoadPolicy()
 	if err != nil {
 		return fmt.Errorf("--policy: %w", err)
 	}
@@ -96,7 +97,8 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 	}
 	g, err := gateway.Start(cmd.Context(), gateway.Config{
 		Data: settings.Data, Listen: settings.Listen, Admin: settings.Admin, Partitions: settings.Partitions, Allow: settings.Allow,
-		Policy: policy, Site: settings.Site, Copies: settings.Copies, Cache: int64(settings.Cache),
+		ManageGIDs: settings.ManageGIDs,
+		Policy:     policy, Site: settings.Site, Copies: settings.Copies, Cache: int64(settings.Cache),
 		Grace:   time.Duration(settings.Grace),
 		Portmap: settings.Portmap.On(), TLS: offered, AdminTLS: settings.AdminTLS, BackendTLS: toPartitions,
 		BackendUID: settings.BackendUID, BackendGID: settings.BackendGID, Log: newLogger(),
@@ -114,18 +116,4 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 	case <-g.Failed():
 	}
 	return g.Close()
-}
-
-func loadPolicy(name string) (policy placement.Policy, err error) {
-	switch {
-	case name == "":
-	case strings.HasSuffix(name, ".star"):
-		var source []byte
-		if source, err = os.ReadFile(name); err == nil {
-			policy, err = script.Compile(name, source)
-		}
-	default:
-		policy, err = placement.Builtin(name)
-	}
-	return policy, err
 }

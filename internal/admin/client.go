@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"nfsquared/internal/datadir"
+	"nfsquared/internal/safetext"
 )
 
 // Client calls one gateway.
@@ -38,10 +39,10 @@ func Remote(address, token string, trust *tls.Config) (*Client, error) {
 	}
 	base, err := url.Parse(address)
 	if err != nil || base.Hostname() == "" || base.Scheme != "http" && base.Scheme != "https" {
-		return nil, fmt.Errorf("%q is not a gateway's URL; one looks like http://gateway:8049", address)
+		return nil, fmt.Errorf("%q is not a gateway's URL; one looks like http://gateway:8049", safetext.URL(address))
 	}
 	if trust != nil && base.Scheme != "https" {
-		return nil, fmt.Errorf("%q would get the token in the clear, though --tls-ca is given; write https://", address)
+		return nil, fmt.Errorf("%q would get the token in the clear, though --tls-ca is given; write https://", safetext.URL(address))
 	}
 	// No proxy and no redirect: the token goes to the gateway alone.
 	c := &Client{base: base, token: token, http: http.Client{Transport: &http.Transport{TLSClientConfig: trust}}}

@@ -32,6 +32,12 @@ const (
 	Explain      Route[PathArgs, Explanation] = "policies/explain"
 	Simulate     Route[PolicyArgs, jobs.Job]  = "policies/simulate"
 
+	ListVolumes  Route[None, Volumes]              = "volumes"
+	CreateVolume Route[CreateVolumeArgs, Volume]   = "volumes/create"
+	SetVolume    Route[SetVolumeArgs, Volume]      = "volumes/set"
+	RemoveVolume Route[RemoveVolumeArgs, jobs.Job] = "volumes/remove"
+	GetRules     Route[RulesArgs, Rules]           = "volumes/rules"
+
 	Move      Route[mover.MoveRequest, jobs.Job]      = "move"
 	Rebalance Route[mover.RebalanceRequest, jobs.Job] = "rebalance"
 	Drain     Route[mover.DrainRequest, jobs.Job]     = "drain"
@@ -62,6 +68,8 @@ func (s *Server) routes() {
 	Add.serve(s, s.add)
 	Join.serve(s, s.join)
 	Set.serve(s, s.set)
+
+	s.volumeRoutes()
 
 	m := mover.Mover{Engine: s.engine}
 	ListPolicies.serve(s, s.policies)

@@ -8,6 +8,7 @@ package admin
 import (
 	"context"
 	"crypto/subtle"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -19,7 +20,9 @@ import (
 	"sync"
 	"time"
 
+	"nfsquared/internal/access"
 	"nfsquared/internal/engine"
+	"nfsquared/internal/handle"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/mover"
 	"nfsquared/internal/nlm"
@@ -31,6 +34,8 @@ type Options struct {
 	Token string
 	NFS   net.Addr // where the gateway serves clients
 	Locks *nlm.Manager
+	Allow access.Rules // of the volumes that have none
+	TLS   *tls.Config  // what the gateway offers its clients
 }
 
 // Server serves the API of one gateway.
@@ -42,8 +47,9 @@ type Server struct {
 	mux    *http.ServeMux
 	end    context.CancelFunc
 
-	convert   func(context.Context, mover.LayoutRequest) (jobs.Job, error)
-	repairing sync.WaitGroup
+	convert      func(context.Context, mover.LayoutRequest) (jobs.Job, error)
+	finishVolume jobs.Kind[handle.Export]
+	repairing    sync.WaitGroup
 
 	serving sync.RWMutex // held shared by every request, so that Close can wait for them
 }
@@ -63,6 +69,7 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 		return nil, errors.Join(err, s.Close())
 	}
 	s.repairing.Go(func() { mover.Mover{Engine: e}.KeepRepairing(life) })
+	s.repairing.Go(func() { s.resumeVolumes(life) })
 	return s, nil
 }
 

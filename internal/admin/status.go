@@ -102,6 +102,7 @@ func (s *Server) status(ctx context.Context, _ None) (Status, error) {
 		}
 	}
 	s.addActivity(ctx, &status)
+	status.Warnings = append(status.Warnings, s.volumeWarnings()...)
 	return status, nil
 }
 

@@ -13,6 +13,7 @@ import (
 	"unicode"
 
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/safetext"
 )
 
 // maxExportPath is MNTPATHLEN (RFC 1813, section 5.1.3).
@@ -44,7 +45,7 @@ func ParseURL(s string) (Address, error) {
 		err = a.canonicalise()
 	}
 	if err != nil {
-		return Address{}, fmt.Errorf("bad NFS address %q: %w", s, err)
+		return Address{}, fmt.Errorf("bad NFS address %q: %w", safetext.URL(s), err)
 	}
 	return a, nil
 }
@@ -65,6 +66,8 @@ func parseHostPath(s string) (Address, error) {
 func parseLibnfs(s string) (Address, error) {
 	u, err := url.Parse(s)
 	switch {
+	case err != nil && strings.Contains(s, "@"): // the cause may quote a password
+		return Address{}, errAddressForm
 	case err != nil:
 		return Address{}, fmt.Errorf("%w; %w", errors.Unwrap(err), errAddressForm)
 	case u.Scheme != "nfs" || u.User != nil:

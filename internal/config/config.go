@@ -1,6 +1,6 @@
 // Package config holds the settings of nfsq serve and reads them from a TOML
-// file. It checks keys and types, and ignores nothing: what the values mean,
-// and their defaults, is left to those who use them.
+// file. It checks keys, types and values, and ignores nothing. The defaults are left
+// to those who use them. No error repeats a line, which may hold a secret by mistake.
 package config
 
 import (
@@ -24,6 +24,7 @@ type Serve struct {
 	Admin      string   `toml:"admin"`
 	Partitions []string `toml:"partition"`
 	Allow      []string `toml:"allow"`
+	ManageGIDs bool     `toml:"manage-gids"`
 	Policy     string   `toml:"policy"`
 	Cache      Size     `toml:"cache"`
 	BackendUID *uint32  `toml:"backend-uid"`
@@ -51,6 +52,7 @@ var settings = []struct{ key, takes string }{
 	{"admin", `an address in quotes, like "127.0.0.1:8049"`},
 	{"partition", `one list of URLs, like ["nfs://a/export", "nfs://b/export"]`},
 	{"allow", `one list of rules, like ["192.0.2.0/24(rw)"]`},
+	{"manage-gids", "true or false"},
 	{"policy", `a name in quotes, like "round-robin"`},
 	{"cache", `bytes, or a size in quotes, like "512M" or "1.5 GiB"`},
 	{"backend-uid", "a number from 0 to 4294967295"},
@@ -70,42 +72,54 @@ var settings = []struct{ key, takes string }{
 
 // Load reads a configuration file. A relative path in it is taken to be
 // relative to the file. Errors name the file and the line.
-func Load(path string) (Serve, error) {
-	serve, err := load(path)
+func Load(path string) (Serve, error) { return loadChecked(path, Serve.checkValues) }
+
+// Check is Load for a file that no flag will add to. It reads the files that it names, too.
+func Check(path string) (Serve, error) { return loadChecked(path, Serve.checkValues, Serve.checkFiles) }
+
+func loadChecked(path string, checks ...func(Serve) *badValue) (Serve, error) {
+	serve, text, err := load(path)
+	serve = serve.beside(path)
+	for i := 0; err == nil && i < len(checks); i++ {
+		if bad := checks[i](serve); bad != nil {
+			err = bad.in(text)
+		}
+	}
 	if err != nil {
 		return Serve{}, fmt.Errorf("config file %s: %w", safetext.Line(path), err)
-	}
-	if serve.Data != "" && !filepath.IsAbs(serve.Data) {
-		serve.Data = filepath.Join(filepath.Dir(path), serve.Data)
-	}
-	if strings.HasSuffix(serve.Policy, ".star") && !filepath.IsAbs(serve.Policy) {
-		serve.Policy = filepath.Join(filepath.Dir(path), serve.Policy)
-	}
-	for _, file := range serve.tlsPaths() {
-		if *file != "" && !filepath.IsAbs(*file) {
-			*file = filepath.Join(filepath.Dir(path), *file)
-		}
 	}
 	return serve, nil
 }
 
-func load(path string) (Serve, error) {
+// beside has relative paths start at a file.
+func (s Serve) beside(path string) Serve {
+	paths := append(s.tlsPaths(), &s.Data)
+	if isScript(s.Policy) {
+		paths = append(paths, &s.Policy)
+	}
+	for _, file := range paths {
+		if *file != "" && !filepath.IsAbs(*file) {
+			*file = filepath.Join(filepath.Dir(path), *file)
+		}
+	}
+	return s
+}
+
+func load(path string) (serve Serve, text string, err error) {
 	saved, err := os.ReadFile(path)
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		err = pathErr.Err
 	}
-	if err != nil {
-		return Serve{}, err
+	if err == nil {
+		text, err = safetext.Decode(saved)
 	}
-	text, err := safetext.Decode(saved)
 	if err != nil {
-		return Serve{}, err
+		return serve, text, err
 	}
-	serve, err := parse(text)
-	if err != nil {
-		return Serve{}, explain(err, text)
+	if serve, err = parse(text); err != nil {
+		err = explain(err, text)
 	}
-	return serve, nil
+	return serve, text, err
 }
 
 func parse(text string) (serve Serve, err error) {
@@ -152,7 +166,7 @@ func explain(err error, text string) error {
 	}
 	for _, s := range settings {
 		if s.key == strings.TrimSpace(key) {
-			return fmt.Errorf("line %d: cannot use %s: %s takes %s, and is set once", line, safetext.Line(source), s.key, s.takes)
+			return fmt.Errorf("line %d: %s takes %s, and is set once", line, s.key, s.takes)
 		}
 	}
 	return fmt.Errorf(`line %d: %s; write TOML, like listen = "127.0.0.1:2049"`,

@@ -72,8 +72,8 @@ func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e.Catalogs = catalog.Open(e.Pool, e.index, int(opts.Cache-opts.Cache/3), e.Log)
 	e.Placer = placer.New(e.Pool, e.Catalogs, placer.Options{Default: opts.Policy, Site: opts.Site, Log: e.Log})
 	e.Content = content.Open(e.Pool, e.Catalogs, content.Options{Placer: e.Placer, Linger: opts.Linger, Log: e.Log})
-	e.Volumes = volume.New(e.Pool, e.Catalogs, e.FS, e.Placer)
 	e.FS = namespace.New(e.Pool, e.Catalogs, e.Content, e.Placer)
+	e.Volumes = volume.New(e.Pool, e.Catalogs, e.FS, e.Placer)
 	return e, nil
 }
 

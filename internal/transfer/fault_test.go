@@ -214,7 +214,7 @@ func TestTruncatedRPCHeaderIsAnError(t *testing.T) {
 		_, _ = conn.Write(reply)
 		_, _ = io.Copy(io.Discard, conn)
 	}()
-	client, err := dialLibrary(listener.Addr().String())
+	client, err := dialLibrary(listener.Addr().String(), false)
 	check(t, err)
 	defer client.Close()
 	wantError(t, (&Session{client: client}).mount(), "malformed")

@@ -64,24 +64,26 @@ var tameLibrary = sync.OnceFunc(func() {
 })
 
 // Dial mounts export from addr, a host and port that serve both MOUNT and NFS.
-func Dial(addr, export string) (*Session, error) {
+func Dial(addr, export string) (*Session, error) { return dial(addr, export, false) }
+
+// DialReserved is Dial from a port below 1024, if this process may have one.
+func DialReserved(addr, export string) (*Session, error) { return dial(addr, export, true) }
+
+func dial(addr, export string, reserved bool) (*Session, error) {
 	tameLibrary()
 	cred, err := ownCredentials()
 	if err != nil {
 		return nil, err
 	}
-	client, err := connect(addr)
+	client, err := connect(addr, reserved)
 	if err != nil {
 		return nil, fmt.Errorf("no NFS service at %s: %w; check that nfsq serve runs there and admits this address", safetext.Line(addr), err)
 	}
 	s := &Session{client: client, cred: cred, export: export, patience: jukeboxPatience}
 	if err := s.mount(); err != nil {
 		client.Close()
-		switch {
-		case errors.Is(err, os.ErrNotExist):
+		if errors.Is(err, os.ErrNotExist) {
 			err = fmt.Errorf("%w; a pool path starts with its export, as in /pool/a/b", err)
-		case errors.Is(err, os.ErrPermission):
-			err = fmt.Errorf("%w; an --allow rule must admit this address from any port (insecure)", err)
 		}
 		return nil, fmt.Errorf("mount %s from %s: %w", safetext.Line(export), safetext.Line(addr), err)
 	}
@@ -95,18 +97,21 @@ func (s *Session) Close() {
 	s.client.Close()
 }
 
-func connect(addr string) (*rpc.Client, error) {
+func connect(addr string, reserved bool) (*rpc.Client, error) {
 	if err := probe(addr); err != nil {
 		return nil, err
 	}
-	return dialLibrary(addr)
+	if client, err := dialLibrary(addr, reserved); !reserved || !errors.Is(err, os.ErrPermission) {
+		return client, err
+	}
+	return dialLibrary(addr, false)
 }
 
 // dialLibrary persists, because the library picks its source port at random
 // and gives up if that is taken.
-func dialLibrary(addr string) (*rpc.Client, error) {
+func dialLibrary(addr string, reserved bool) (*rpc.Client, error) {
 	for tries := 1; ; tries++ {
-		client, err := rpc.DialTCP("tcp", addr, false)
+		client, err := rpc.DialTCP("tcp", addr, reserved)
 		if tries == 20 || !errors.Is(err, syscall.EADDRINUSE) && !errors.Is(err, syscall.EADDRNOTAVAIL) {
 			return client, err
 		}

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -67,6 +68,18 @@ func errNoVolume(name string) error {
 	return fmt.Errorf("there is no volume %q; `nfsq volume ls` lists them", name)
 }
 
+// Find returns the export of a name.
+func (s *Set) Find(name string) (Entry, error) {
+	l, err := s.List()
+	if err != nil {
+		return Entry{}, err
+	}
+	if e := l.Named(name); e != nil {
+		return *e, nil
+	}
+	return Entry{}, cmp.Or(s.Doubt(), errNoVolume(name))
+}
+
 func operator(ctx context.Context) *namespace.Request {
 	return &namespace.Request{Op: catalog.Op{Ctx: ctx}}
 }
@@ -76,7 +89,7 @@ type Spec struct {
 	Name   string
 	Allow  access.Rules // with none, the gateway's rules apply
 	Policy placer.Rule  // with no name, the pool's applies
-	Size   uint64       // of its allocation; 0 is none
+	Size   *uint64      // of its allocation, if it is to be one
 }
 
 // Create makes a volume. Clients see it whole, with its rules, size and policy, or not at all.
@@ -107,7 +120,7 @@ func (s *Set) Create(ctx context.Context, spec Spec) (Entry, error) {
 		return Entry{}, err
 	}
 	if err := s.furnish(ctx, e, spec); err != nil {
-		if s.decide(ctx, e.ID) == nil && s.removeRoot(ctx, e.Root) == nil {
+		if doomed, _ := s.decide(ctx, e.ID); doomed != nil && s.removeRoot(ctx, e.Root) == nil {
 			_ = s.unlist(ctx, e.ID) // or else Finish does
 		}
 		return Entry{}, err
@@ -155,8 +168,8 @@ func NewRoot(ref xref.Ref, name string) *catalog.Record {
 
 // furnish gives a volume that is Making its size and policy, and exports it.
 func (s *Set) furnish(ctx context.Context, e Entry, spec Spec) error {
-	if spec.Size != 0 {
-		if err := s.allocate(ctx, e.Root, spec.Size); err != nil {
+	if spec.Size != nil {
+		if err := s.allocate(ctx, e, *spec.Size); err != nil {
 			return err
 		}
 	}
@@ -180,15 +193,13 @@ func (s *Set) setState(ctx context.Context, id handle.Export, state State) error
 }
 
 // Allow replaces an export's rules. With none, the gateway's apply again. The next request meets them.
-func (s *Set) Allow(ctx context.Context, name string, rules access.Rules) (changed Entry, err error) {
-	err = s.edit(ctx, func(l *List) error {
+func (s *Set) Allow(ctx context.Context, name string, rules access.Rules) error {
+	return s.edit(ctx, func(l *List) error {
 		e := l.Named(name)
 		if e == nil {
 			return errNoVolume(name)
 		}
 		e.Allow = rules.Strings()
-		changed = *e
 		return l.checkRoom()
 	})
-	return changed, err
 }

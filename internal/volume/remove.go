@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,7 +30,7 @@ func (s *Set) Remove(ctx context.Context, name string, force bool) (handle.Expor
 	}
 	switch {
 	case e == nil || e.Kind != "":
-		return 0, errors.Join(errNoVolume(name), s.Doubt())
+		return 0, cmp.Or(s.Doubt(), errNoVolume(name))
 	case e.ID == First:
 		return 0, fmt.Errorf("/%s is the pool's first volume, and cannot be removed", name)
 	case !e.Exported():
@@ -75,10 +76,11 @@ func (s *Set) root(ctx context.Context, ref xref.Ref) (*catalog.Record, error) {
 
 // removeRoot fails with catalog.ErrConflict if the root is not empty.
 func (s *Set) removeRoot(ctx context.Context, ref xref.Ref) error {
-	if r, err := s.root(ctx, ref); r == nil || err != nil {
+	r, err := s.root(ctx, ref)
+	if r == nil || err != nil {
 		return err
 	}
-	_, err := s.catalogs.Execute(&catalog.Op{Ctx: ctx}, 0, catalog.Step{Action: catalog.Unlink, Ref: ref})
+	_, err = s.catalogs.Execute(&catalog.Op{Ctx: ctx}, 0, catalog.Step{Action: catalog.Unlink, Ref: ref, From: r.Frees()})
 	return err
 }
 
@@ -90,31 +92,34 @@ func (l *List) drop(id handle.Export) {
 	l.Entries = slices.DeleteFunc(l.Entries, func(e Entry) bool { return e.ID == id })
 }
 
-// decide takes a volume out of the state that a failure left it in: it is then Live, Removing or
-// unlisted. That is stored even if it seems so already, since a tree is deleted on its word.
-func (s *Set) decide(ctx context.Context, id handle.Export) error {
-	rootless := false
-	if l, err := s.List(); err != nil {
-		return err
-	} else if e := l.withID(id); e != nil {
-		root, err := s.root(ctx, e.Root) // not during the edit, which holds up the pool's own changes
-		if rootless = root == nil; err != nil {
-			return err
-		}
+// decide takes a volume out of the state that a failure left it in. It is then Live, unlisted, or else
+// Removing and returned. That is stored even if it seems so already, since a tree is deleted on its word.
+func (s *Set) decide(ctx context.Context, id handle.Export) (doomed *Entry, err error) {
+	l, err := s.List()
+	if err != nil || l.withID(id) == nil {
+		return nil, err
 	}
-	return s.edit(ctx, func(l *List) error {
+	root, err := s.root(ctx, l.withID(id).Root) // not during the edit, which holds up the pool's own changes
+	if err != nil {
+		return nil, err
+	}
+	err = s.edit(ctx, func(l *List) error {
 		switch e := l.withID(id); {
-		case e == nil:
+		case e == nil || e.State == Live:
 			return errUnchanged
-		case e.State == Making:
-			e.State = Removing
-		case e.State == Closing && rootless:
+		case e.State == Closing && root == nil:
 			l.drop(id)
 		case e.State == Closing:
 			e.State = Live
+		default:
+			e.State, doomed = Removing, e
 		}
 		return nil
 	})
+	if err != nil {
+		return nil, err
+	}
+	return doomed, nil
 }
 
 // settled returns the list, once it is certain whether a name is taken.
@@ -124,7 +129,7 @@ func (s *Set) settled(ctx context.Context, name string) (*List, error) {
 		return nil, err
 	}
 	if e := l.Named(name); e != nil && e.State == Closing {
-		if err := s.decide(ctx, e.ID); err != nil {
+		if _, err := s.decide(ctx, e.ID); err != nil {
 			return nil, err
 		}
 	}
@@ -152,21 +157,15 @@ func (s *Set) Unfinished(ctx context.Context) ([]Entry, error) {
 func (s *Set) Finish(ctx context.Context, id handle.Export, progress func(Deleted)) (Deleted, error) {
 	d := &deletion{Set: s, ctx: ctx, progress: progress}
 	var e *Entry
-	err := d.persist(func() error {
+	err := d.persist(func() (err error) {
 		if err := s.changing.Acquire(ctx, 1); err != nil {
 			return err
 		}
 		defer s.changing.Release(1)
-		if err := s.decide(ctx, id); err != nil {
-			return err
-		}
-		l, err := s.List()
-		if err == nil {
-			e = l.withID(id)
-		}
+		e, err = s.decide(ctx, id)
 		return err
 	})
-	if err != nil || e == nil || e.State != Removing {
+	if err != nil || e == nil {
 		return Deleted{}, err
 	}
 	if err = d.removeDirectory(e.Root, e.Root, func() error { return s.removeRoot(ctx, e.Root) }); err == nil {

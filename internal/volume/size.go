@@ -6,24 +6,32 @@ import (
 	"fmt"
 	"syscall"
 
-	"nfsquared/internal/namespace"
-	"nfsquared/xref"
+	"nfsquared/internal/catalog"
 )
 
-// allocator is a file system that has allocations.
-type allocator interface {
-	AllocateRoot(req *namespace.Request, root xref.Ref, size uint64) error
+// Resize limits a volume to a size, and guarantees it that. One that has no size yet must be empty.
+func (s *Set) Resize(ctx context.Context, name string, size uint64) error {
+	e, err := s.Find(name)
+	if err != nil {
+		return err
+	}
+	if e.Kind != "" {
+		return errNoVolume(name)
+	}
+	return s.allocate(ctx, e, size)
 }
 
-// allocate limits a volume to a size, and guarantees it that.
-func (s *Set) allocate(ctx context.Context, root xref.Ref, size uint64) error {
-	fs, ok := any(s.fs).(allocator)
-	if !ok {
-		return errors.New("this nfsq has no allocations, so a volume cannot have a size; leave out --size")
+func (s *Set) allocate(ctx context.Context, e Entry, size uint64) error {
+	switch err := s.fs.AllocateRoot(operator(ctx), e.Root, size); {
+	case errors.Is(err, syscall.EINVAL):
+		return fmt.Errorf("a volume's size is from 1 to %d bytes", uint64(catalog.MaxAllocation))
+	case errors.Is(err, syscall.ENOSPC):
+		return fmt.Errorf("the pool has no room to guarantee /%s %d bytes; choose a smaller size, or add a partition", e.Name, size)
+	case errors.Is(err, syscall.EBUSY):
+		return fmt.Errorf("/%s uses more than %d bytes; choose a larger size, or remove files", e.Name, size)
+	case errors.Is(err, syscall.ENOTEMPTY):
+		return fmt.Errorf("/%s has no size and is not empty; a volume gets its first size while it is", e.Name)
+	default:
+		return err
 	}
-	err := fs.AllocateRoot(operator(ctx), root, size)
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EINVAL) {
-		return fmt.Errorf("the pool has no room to guarantee %d bytes; choose a smaller size, or add a partition", size)
-	}
-	return err
 }
