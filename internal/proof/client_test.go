@@ -217,7 +217,7 @@ func (c *client) checkpoint() {
 func (c *client) unsettled() (n int) {
 	op := &catalog.Op{Ctx: c.ctx}
 	for _, cat := range c.Catalogs.All() {
-		refs, err := cat.Unsettled(op, 0, 1<<10)
+		refs, err := cat.Due(op, catalog.Unsettled, 0, 1<<10)
 		c.must(err)
 		n += len(refs)
 	}

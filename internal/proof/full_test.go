@@ -70,9 +70,9 @@ func TestPartitionFilledByThePool(t *testing.T) {
 	c := onSmallDisks(t, 1, 2)
 	want := c.tree()
 	c.create("d2@2/first@2")
-	size, err := c.fill("d2@2/first@2", 2*smallDisk)
-	if c.fits(err) || size < smallDisk/3 {
-		t.Fatalf("a disk of %d bytes took %d", smallDisk, size)
+	size, err := c.fill("d2@2/first@2", smallDisk*2/3)
+	if c.must(err); len(c.stat("d2@2/first@2").Layout) < 2 {
+		t.Fatalf("a disk of %d bytes took %d, besides its reserve", smallDisk, size)
 	}
 	c.wantRoomElsewhere(2)
 	c.create("second")

@@ -308,8 +308,11 @@ func TestGoNFSGetsFilesButNoCatalog(t *testing.T) {
 	const capacity = 2 << 20
 	c.must(c.Pool.Pool.Update(c.ctx, func(config *pool.Config) error { config.Member(1).Capacity = capacity; return nil }))
 	c.create("big@1")
-	if n, err := c.fill("big@1", 2*capacity); !errors.Is(err, syscall.ENOSPC) && c.stat("big@1").Layout[0].Partition == 1 || n < capacity/2 {
-		t.Errorf("a partition of %d bytes took %d: %v", capacity, n, err)
+	_, err := c.fill("big@1", 2*capacity)
+	c.must(err)
+	c.settle()
+	if l := c.stat("big@1").Layout; len(l) != 2 || l[0].Bytes < capacity/2 || l[0].Bytes > capacity {
+		t.Errorf("a partition of %d bytes left the file as %+v", capacity, l)
 	}
 }
 
