@@ -176,6 +176,7 @@ func (s *server) serveFromMemory(call *oncrpc.Call) bool {
 func (q *request) run(call *oncrpc.Call, p procedure) error {
 	q.Client = call.Peer.Addr()
 	q.call, q.export, q.malformed, q.unanswered = call, nil, false, false
+	q.server.engine.Content.NoteRequest()
 	p.serve(q)
 	switch {
 	case q.malformed:

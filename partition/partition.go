@@ -44,7 +44,7 @@ type Config struct {
 	// clients are; otherwise they too must be listed.
 	Allow []netip.Prefix
 	// Private admits only this process's user and root, on Linux. Listen must
-	// then be an IPv4 loopback address.
+	// then be an IPv4 loopback address. A gateway in this process calls it without the socket.
 	Private bool
 	// TLS, if set, has the certificate for RPC-with-TLS (RFC 9289). With
 	// ClientCAs, clients may show a certificate too.
@@ -89,6 +89,7 @@ func Start(config Config) (*Server, error) {
 			_ = listener.Close()
 			return nil, fmt.Errorf("a private partition cannot listen on %s; choose a port of 127.0.0.1", addr)
 		}
+		options.Shortcut = true
 		options.Admit = admitOwner(netip.MustParseAddrPort(addr.String()), options.Log)
 	}
 	store, err := openDir(config.Dir)

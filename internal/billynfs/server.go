@@ -43,6 +43,8 @@ type Options struct {
 	Allow []netip.Prefix
 	// Admit, if set, is asked first, once for each connection.
 	Admit func(peer netip.AddrPort) bool
+	// Shortcut is as in oncrpc.ServerOptions.
+	Shortcut bool
 	// TLS, if set, is offered to clients.
 	TLS *tls.Config
 	// Require is the least protection that NFS calls must have. MOUNT needs
@@ -119,7 +121,7 @@ func start(store billy.Filesystem, l net.Listener, options Options, limits limit
 		return nil, fmt.Errorf("cannot read the store's root: %w", err)
 	}
 	s.verifier.Store(rand.Uint64())
-	s.rpc = oncrpc.NewServer(oncrpc.ServerOptions{Log: s.log, Admit: options.Admit, TLS: options.TLS},
+	s.rpc = oncrpc.NewServer(oncrpc.ServerOptions{Log: s.log, Admit: options.Admit, TLS: options.TLS, Shortcut: options.Shortcut},
 		oncrpc.Program{Number: nfs3.Program, Version: nfs3.Version, Serve: s.serveNFS, Once: runsOnce, ReplySize: replySize},
 		oncrpc.Program{Number: nfs3.MountProgram, Version: nfs3.MountVersion, Serve: s.serveMount},
 	)

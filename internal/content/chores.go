@@ -17,7 +17,7 @@ const (
 	choreInterval = 250 * time.Millisecond
 	choreTimeout  = 30 * time.Second
 	chorePage     = 1024
-	parallelism   = 4 // backend calls of one catalog's chore
+	parallelism   = 16 // backend calls of one catalog's chore
 
 	// A file is settled once it has been left alone for settleAfter.
 	settleAfter = time.Second
@@ -33,7 +33,7 @@ func (s *Store) superviseChores() {
 				r := newReclaimer(s, c)
 				s.reclaimers[c.ID] = r
 				s.repeat(func() { s.settleCatalog(s.life, c, settleAfter) })
-				s.repeat(func() { r.run(s.life, s.opts.Linger) })
+				s.repeat(func() { r.run(s.life, s.opts.Linger, false) })
 			}
 			s.mu.Unlock()
 		}
@@ -95,6 +95,9 @@ func (s *Store) due(ctx context.Context, ref xref.Ref, idle time.Duration) bool 
 	case len(r.Inline) > 0: // which could go to another partition
 		if s.catalogs.InlineBytes() > inlineBacklog/2 {
 			return true
+		}
+		if idle > 0 && s.traffic.burst.Load() {
+			return false
 		}
 	case len(r.Layout) == 1:
 		if part, err := s.pool.Partition(r.Layout[0].Partition); err == nil && !part.Up() {

@@ -57,6 +57,7 @@ type Store struct {
 	boot     uint64
 	locks    keylock.Set[xref.Ref]
 
+	traffic   traffic
 	spans     spans
 	reshaping keylock.Set[xref.Ref] // taken before a file's lock
 
@@ -82,6 +83,7 @@ func Open(p *pool.Pool, catalogs *catalog.Set, opts Options) *Store {
 	s.life, s.end = context.WithCancel(context.Background())
 	if !p.ReadOnly() {
 		s.workers.Go(s.superviseChores)
+		s.workers.Go(s.watchTraffic)
 	}
 	return s
 }

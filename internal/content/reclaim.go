@@ -19,7 +19,8 @@ type reclaimer struct {
 	store   *Store
 	catalog *catalog.Catalog
 
-	mu       sync.Mutex // one run at a time; guards progress
+	mu       sync.Mutex // one run at a time; guards the fields below
+	urgent   bool
 	progress map[pool.ID]*progress
 }
 
@@ -52,14 +53,15 @@ func (s *Store) Reclaim(ctx context.Context, forget bool) {
 		r := s.reclaimers[c.ID]
 		s.mu.Unlock()
 		if r != nil {
-			r.run(ctx, linger)
+			r.run(ctx, linger, true)
 		}
 	}
 }
 
-func (r *reclaimer) run(ctx context.Context, linger time.Duration) {
+func (r *reclaimer) run(ctx context.Context, linger time.Duration, urgent bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	r.urgent = urgent
 	for busy := true; busy && ctx.Err() == nil && r.catalog.Up(); {
 		busy = false
 		for id, usage := range r.catalog.Stats().Usage {
@@ -93,6 +95,10 @@ func (r *reclaimer) advance(ctx context.Context, id pool.ID, listed int64, linge
 		}
 		p.count, p.removed = p.count-int64(p.removed[0].count), p.removed[1:]
 		return true
+	}
+	// Space that is short is wanted back at once.
+	if space := part.Space(); !r.urgent && r.store.traffic.burst.Load() && part.FreeFor(false) > space.Capacity/10 {
+		return false
 	}
 	return listed > p.count && r.removeNext(op, part, p)
 }

@@ -36,10 +36,11 @@ type Journal struct {
 	salt  uint32
 	log   *slog.Logger
 
-	durable atomic.Uint64 // the last Seq that was written
-	wake    chan struct{}
-	lazy    *time.Timer
-	stopped chan struct{}
+	durable  atomic.Uint64 // the last Seq that was written
+	wake     chan struct{}
+	lazy     *time.Timer
+	stopped  chan struct{}
+	gatherer gatherer
 
 	mu    sync.Mutex // guards the fields below
 	queue []*batch   // not yet durable, oldest first
@@ -50,10 +51,11 @@ type Journal struct {
 }
 
 type batch struct {
-	seq    Seq
-	offset uint64
-	bytes  []byte
-	done   chan struct{}
+	seq     Seq
+	offset  uint64
+	bytes   []byte
+	done    chan struct{}
+	appends int
 }
 
 // Create starts an epoch's journal, which writes until life ends.
@@ -69,6 +71,7 @@ func Create(life context.Context, files stored.Files, epoch stored.Epoch, log *s
 	if err != nil {
 		return nil, Span{}, err
 	}
+	j.gatherer.arrived, j.gatherer.timer = make(chan struct{}, 1), time.NewTimer(0)
 	j.lazy = time.AfterFunc(lazyDelay, j.Flush)
 	go j.writeBatches()
 	return j, j.Cut().Span, nil
@@ -91,6 +94,7 @@ func (j *Journal) Append(b []byte, keepFree float64) (Seq, error) {
 	if o := j.open; o != nil && len(o.bytes)+len(b) <= maxBatch &&
 		j.ring.extend(o.offset+roundUp(uint64(len(o.bytes)+len(b)))) {
 		o.bytes = append(o.bytes, b...)
+		j.noteAppend()
 		return o.seq, nil
 	}
 	offset, ok := j.ring.take(roundUp(uint64(batchHeader + len(b))))
@@ -100,6 +104,7 @@ func (j *Journal) Append(b []byte, keepFree float64) (Seq, error) {
 	j.open = &batch{seq: j.next, offset: offset, done: make(chan struct{})}
 	j.open.bytes, j.spare = append(append(j.spare[:0], make([]byte, batchHeader)...), b...), nil
 	j.next++
+	j.noteAppend()
 	if j.queue = append(j.queue, j.open); len(j.queue) == 1 {
 		j.lazy.Reset(lazyDelay)
 	}
@@ -149,6 +154,7 @@ func (j *Journal) writeBatches() {
 		case <-j.life.Done():
 			return
 		}
+		j.gather()
 		j.mu.Lock()
 		if len(j.queue) == 0 {
 			j.mu.Unlock()
@@ -165,7 +171,8 @@ func (j *Journal) writeBatches() {
 		j.mu.Lock()
 		j.durable.Store(uint64(b.seq))
 		j.queue, j.spare = append(j.queue[:0], j.queue[1:]...), b.bytes
-		if len(j.queue) > 0 {
+		if j.gatherer.crowd = b.appends; len(j.queue) > 0 {
+			j.gatherer.crowd += j.queue[0].appends
 			j.Flush()
 		}
 		j.mu.Unlock()

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"strconv"
 	"strings"
 
 	"nfsquared/internal/pool"
@@ -148,7 +149,11 @@ func (p Piece) File(of xref.Ref) string {
 		return p.Path
 	}
 	// Two levels of at most 4,096 names keep every backend directory small.
-	return fmt.Sprintf("%s/%x/%x/%d.%d", DataDir, uint64(of)>>26, uint64(of)>>14&0xfff, uint64(of), p.Serial)
+	b := append(make([]byte, 0, 64), DataDir+"/"...)
+	b = append(strconv.AppendUint(b, uint64(of)>>26, 16), '/')
+	b = append(strconv.AppendUint(b, uint64(of)>>14&0xfff, 16), '/')
+	b = append(strconv.AppendUint(b, uint64(of), 10), '.')
+	return string(strconv.AppendUint(b, uint64(p.Serial), 10))
 }
 
 // OwnerOf returns the object that a file in DataDir was made for. It reports false for a stranger's file.

@@ -91,7 +91,24 @@ func (fs *FS) Peek(req *Request, l catalog.Listing) []*Record {
 	ctx, cancel := context.WithTimeout(req.Ctx, attributePatience)
 	defer cancel()
 	op := &catalog.Op{Ctx: ctx}
+	// Most are in the directory's own catalog, and in memory.
+	err := fs.catalogs.View(op, l.Dir.Ref, func(tx *catalog.Txn) error {
+		for i, e := range l.Entries {
+			if e.Ref.Home() == l.Dir.Ref.Home() && e.Kind != xref.Directory {
+				if r, _ := tx.Record(e.Ref); r != nil && r.Writing == 0 {
+					records[i] = r
+				}
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		clear(records)
+	}
 	for i, e := range l.Entries {
+		if records[i] != nil {
+			continue
+		}
 		c, err := fs.catalogs.Get(e.Ref.Home())
 		if err != nil || c.ID != l.Dir.Ref.Home() && !c.Up() {
 			continue

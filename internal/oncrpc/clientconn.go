@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net"
 	"sync"
+	"sync/atomic"
 
 	"nfsquared/internal/bufpool"
 	"nfsquared/internal/xdr"
@@ -18,6 +19,7 @@ type clientConn struct {
 	socket   net.Conn
 	sender   *callSender
 	failOnce sync.Once
+	shortcut atomic.Pointer[serverConn]
 
 	mu sync.Mutex // guards the fields below
 	// Whoever removes a call's channel sends it the reply, or nil after setting err.
@@ -34,6 +36,13 @@ func newClientConn(client *Client, socket net.Conn) *clientConn {
 
 // exchange sends a call and waits for its reply record.
 func (c *clientConn) exchange(ctx context.Context, xid uint32, m *message) (*bufpool.Buffer, error) {
+	if other := c.shortcut.Load(); other != nil {
+		record, err := other.callDirectly(m)
+		if err != nil {
+			c.fail(err)
+		}
+		return record, err
+	}
 	ready := make(chan *bufpool.Buffer, 1)
 	others, err := c.expect(xid, ready)
 	if err != nil {
@@ -92,10 +101,13 @@ func (c *clientConn) readReplies() error {
 		allocate: func(size int) (*bufpool.Buffer, error) { return bufpool.Get(size), nil },
 		buf:      make([]byte, clientReadBuffer),
 	}
-	for {
+	for first := true; ; first = false {
 		record, owner, err := records.next()
 		if err != nil {
 			return err
+		}
+		if first {
+			c.shortcut.Store(findShortcut(c.socket))
 		}
 		d := xdr.NewDecoder(record)
 		xid := d.Uint32()

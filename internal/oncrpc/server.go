@@ -33,6 +33,10 @@ type ServerOptions struct {
 
 	// TLS, if set, is offered to clients. With ClientCAs, they may show a certificate.
 	TLS *tls.Config
+
+	// Shortcut lets a Client in this process skip the socket once it is admitted. Its calls
+	// are then outside Limits, and end only when their handlers do.
+	Shortcut bool
 }
 
 // Server answers calls to a set of programs, on any number of listeners.
@@ -40,6 +44,7 @@ type Server struct {
 	limits   Limits
 	admit    func(netip.AddrPort) bool
 	tls      *tls.Config
+	shortcut bool
 	log      *slog.Logger
 	warnings *rate.Limiter // so that clients cannot flood the log
 
@@ -65,6 +70,7 @@ func NewServer(options ServerOptions, programs ...Program) *Server {
 	s := &Server{
 		limits:    options.Limits.withDefaults(),
 		admit:     options.Admit,
+		shortcut:  options.Shortcut,
 		tls:       forRPC(options.TLS),
 		log:       cmp.Or(options.Log, slog.Default()),
 		warnings:  rate.NewLimiter(rate.Every(10*time.Second), 10),
@@ -214,7 +220,9 @@ func (s *Server) start(socket net.Conn, route Route) bool {
 		return false
 	}
 	c := newServerConn(s, socket, route)
-	s.conns[c] = struct{}{}
+	if s.conns[c] = struct{}{}; s.shortcut {
+		shortcuts.Store(c.ends(), c)
+	}
 	go c.run()
 	return true
 }

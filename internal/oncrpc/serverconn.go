@@ -46,7 +46,11 @@ type serverConn struct {
 	idle      stopwatch // since the last call began or ended
 	readStall stopwatch
 
+	direct sync.RWMutex // held shared by calls that take the shortcut; guards ended
+	ended  bool
+
 	// Only the reader uses these.
+	poller   poller
 	records  recordReader
 	call     *Call           // the one being read
 	batch    *bufpool.Buffer // nil while there are no replies to flush
@@ -60,6 +64,7 @@ func newServerConn(s *Server, socket net.Conn, route Route) *serverConn {
 	c.sender.batchSlots = make(chan struct{}, maxUnsentBatches)
 	c.idle.clock, c.readStall.clock, c.sender.stall.clock = &s.clock, &s.clock, &s.clock
 	c.idle.restart()
+	c.poller.init(socket)
 	c.records = recordReader{
 		source:   c,
 		limit:    s.limits.RecordSize,
@@ -87,6 +92,7 @@ func (c *serverConn) run() {
 		}
 		c.close()
 	}
+	c.closeShortcut()
 	c.unsent.Wait()
 	c.linger()
 	c.close()
@@ -124,7 +130,13 @@ func (c *serverConn) close() {
 
 // Read feeds the record reader, which calls it only when its buffer runs dry.
 func (c *serverConn) Read(b []byte) (int, error) {
+	answered := c.batch != nil
 	c.flushBatch()
+	if answered && c.serving.Load() == 0 && c.stream == c.socket && !c.records.midRecord() {
+		if n := c.poller.read(b); n > 0 {
+			return n, nil
+		}
+	}
 	if c.records.midRecord() && (!c.readStall.running() || c.progress >= readStep) {
 		c.readStall.restart()
 		c.progress = 0
