@@ -119,7 +119,8 @@ func (c *Catalog) commit(tx *Txn) (seq journal.Seq, wait func(context.Context) e
 	case c.phase != writable:
 		return 0, c.awaitPhase(), nil
 	default:
-		encoded := append(c.scratch[:0], c.deferred...)
+		encoded := c.scratch[:0]
+		encoded = append(encoded, c.deferred...)
 		for i := range tx.mutations {
 			tx.mutations[i].encode(&encoded)
 		}
@@ -133,7 +134,7 @@ func (c *Catalog) commit(tx *Txn) (seq journal.Seq, wait func(context.Context) e
 		if seq, err = c.journal.Append(encoded, margin); err != nil {
 			c.wantCheckpoint.raise()
 			c.wantGrowth.raise()
-			return 0, c.awaitPhase(), nil
+			return 0, c.awaitPhase(), nil //nolint:nilerr // a full journal is waited for
 		}
 		c.deferred, c.lastBatch = c.deferred[:0], seq
 		c.checkJournal()

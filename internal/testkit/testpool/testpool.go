@@ -147,7 +147,7 @@ func (p *Pool) Crash() { p.close(-1) }
 func (p *Pool) close(patience time.Duration) {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	err := p.Engine.Close(ctx)
+	err := p.Close(ctx)
 	p.Engine = nil
 	Must(p.t, err)
 }
