@@ -38,6 +38,17 @@ var byName = placement.Func(func(f placement.File, among []placement.Partition) 
 	return placement.Choice{}, nil
 })
 
+// snugServers have disks just too small for the pool's reserve, which is slow to write. A soak gets large ones.
+func snugServers(t testing.TB, n int) []*testpool.Server {
+	servers := testpool.Servers(t, n)
+	for _, s := range servers {
+		if !*soak {
+			s.Disk.SetCapacity(6<<20 - 1)
+		}
+	}
+	return servers
+}
+
 // newClient does not open the pool yet.
 func newClient(t testing.TB, servers []*testpool.Server) *client {
 	c := &client{Pool: testpool.On(t, servers), t: t}

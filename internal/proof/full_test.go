@@ -14,7 +14,6 @@ import (
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
-	"nfsquared/internal/testkit/crashfs"
 	"nfsquared/internal/testkit/testpool"
 	"nfsquared/xref"
 )
@@ -106,7 +105,7 @@ func TestPartitionFilledBySomeoneElse(t *testing.T) {
 			// Every start needs a new journal.
 			for range 3 {
 				want := c.tree()
-				c.blackout(crashfs.LoseAll, 0)
+				c.blackout()
 				c.open()
 				c.wantTree(want, "after a power cut")
 				c.awaitCatalogs()

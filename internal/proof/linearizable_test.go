@@ -15,7 +15,6 @@ import (
 	"github.com/anishathalye/porcupine"
 
 	"nfsquared/internal/namespace"
-	"nfsquared/internal/testkit/testpool"
 	"nfsquared/xref"
 )
 
@@ -270,7 +269,7 @@ func inRounds(t *testing.T, rounds int, round func(*history, uint64)) {
 	} else if testing.Short() {
 		rounds /= 5
 	}
-	c := newClient(t, testpool.Servers(t, len(contested)))
+	c := newClient(t, snugServers(t, len(contested)))
 	c.open()
 	for i := range rounds {
 		c.renewPatience()
@@ -344,7 +343,7 @@ func TestOpposingDirectoryRenames(t *testing.T) {
 }
 
 func TestTheModelNoticesAStaleAnswer(t *testing.T) {
-	c := newClient(t, testpool.Servers(t, 1))
+	c := newClient(t, snugServers(t, 1))
 	c.open()
 	h := newHistory(c, 0)
 	at := namespace.Name{Dir: h.top, Name: contested[0]}

@@ -97,11 +97,11 @@ func TestServersWithQuirks(t *testing.T) {
 		"nothing stable": faultproxy.WeakCommits,
 	} {
 		t.Run(name, func(t *testing.T) {
-			c := newClient(t, testpool.Servers(t, 2))
+			c := newClient(t, snugServers(t, 2))
 			c.setHooks(quirk)
 			c.open()
 			c.work("w")
-			c.blackout(crashfs.LoseAll, 0)
+			c.blackout()
 			c.open()
 			c.wantWork("w")
 			c.restartAfresh()
@@ -139,7 +139,7 @@ func TestServersInTrouble(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			c := newClient(t, testpool.Servers(t, 3)) // with no partition well, a new file is rightly told to wait
+			c := newClient(t, snugServers(t, 3)) // with no partition well, a new file is rightly told to wait
 			c.open()
 			var hits atomic.Int32
 			for _, s := range c.Servers[:2] {
@@ -156,7 +156,7 @@ func TestServersInTrouble(t *testing.T) {
 }
 
 func TestServerThatDropsIdleConnections(t *testing.T) {
-	c := newClient(t, testpool.Servers(t, 2))
+	c := newClient(t, snugServers(t, 2))
 	c.open()
 	c.work("before")
 	for _, s := range c.Servers {
@@ -168,7 +168,7 @@ func TestServerThatDropsIdleConnections(t *testing.T) {
 
 func TestServerThatNeverAnswersACall(t *testing.T) {
 	t.Parallel()
-	c := newClient(t, testpool.Servers(t, 1))
+	c := newClient(t, snugServers(t, 1))
 	c.Options.Pool.Beat = quickBeat
 	c.open()
 	c.create("f")
@@ -192,7 +192,7 @@ func TestServerThatNeverAnswersACall(t *testing.T) {
 }
 
 func TestServerThatRefusesHighPorts(t *testing.T) {
-	c := newClient(t, testpool.Servers(t, 2))
+	c := newClient(t, snugServers(t, 2))
 	c.setHooks(faultproxy.RefuseHighPorts)
 	var err error
 	if c.Engine, err = engine.Open(c.ctx, c.Options); err != nil && os.Geteuid() != 0 {
@@ -214,7 +214,7 @@ func wantOneLine(t testing.TB, err error, phrases ...string) {
 
 func TestServerThatSquashes(t *testing.T) {
 	const nobody = 65534
-	c := newClient(t, testpool.Servers(t, 2))
+	c := newClient(t, snugServers(t, 2))
 	c.Options.Pool.UID, c.Options.Pool.GID = nobody, nobody
 	c.setHooks(func() faultproxy.Hook {
 		return func(call *faultproxy.Call) faultproxy.Action {
@@ -239,7 +239,7 @@ func TestServerThatSquashes(t *testing.T) {
 }
 
 func TestServerThatLosesUnstableWrites(t *testing.T) {
-	c := newClient(t, testpool.Servers(t, 2))
+	c := newClient(t, snugServers(t, 2))
 	c.open()
 	c.put("old@2", small)
 	c.create("new@2")
@@ -272,7 +272,7 @@ func serveGoNFS(t *testing.T, dir string) (address string) {
 func onGoNFS(t *testing.T, others int) (c *client, restart func()) {
 	dir := t.TempDir()
 	proxy := faultproxy.New(t, serveGoNFS(t, dir))
-	c = newClient(t, testpool.Servers(t, others))
+	c = newClient(t, snugServers(t, others))
 	c.Options.Pool.URLs = append([]string{proxy.URL()}, c.Options.Pool.URLs...)
 	return c, func() { proxy.SetTarget(serveGoNFS(t, dir)) }
 }
@@ -326,7 +326,7 @@ func (c *client) fill(at string, limit uint64) (size uint64, err error) {
 
 func TestExportsOfOneDiskCountOnce(t *testing.T) {
 	const size = 1 << 30
-	c := newClient(t, testpool.Servers(t, 3))
+	c := newClient(t, snugServers(t, 3))
 	for _, s := range c.Servers {
 		s.Disk.SetCapacity(size)
 	}

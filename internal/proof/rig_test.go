@@ -8,8 +8,10 @@ import (
 	"testing"
 	"time"
 
+	"nfsquared/internal/catalog"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/pool"
 	"nfsquared/internal/testkit/crashfs"
 	"nfsquared/internal/testkit/faultproxy"
 	"nfsquared/internal/testkit/testpool"
@@ -72,16 +74,13 @@ func newRig(t testing.TB, s shape) (r *rig, base image, err error) {
 	if s.members+s.blanks == 0 {
 		s.members = 2
 	}
-	r = &rig{shape: s, t: t, servers: testpool.Servers(t, s.members+s.blanks)}
+	r = &rig{shape: s, t: t, servers: snugServers(t, s.members+s.blanks)}
 	for i, server := range r.servers {
 		hook := r.inTurn(i + 1)
 		if s.quirk != nil {
 			hook = faultproxy.Chain(s.quirk(), hook)
 		}
 		server.SetHook(hook)
-		if i >= s.members && !*soak {
-			server.Disk.SetCapacity(5 << 20) // too small for a reserve, which every trial would have to write
-		}
 	}
 	err = try(t, func(t testing.TB) {
 		c := newClient(t, r.servers[:s.members])
@@ -91,7 +90,9 @@ func newRig(t testing.TB, s shape) (r *rig, base image, err error) {
 				s.prepare(c)
 			}
 			c.populate()
-			c.awaitReserves()
+			if *soak {
+				c.awaitReserves()
+			}
 			c.Stop()
 		}
 		base = r.capture(c).powerLoss(allPartitions, crashfs.KeepAll, 0)
@@ -185,16 +186,32 @@ func describe(partition int, c *faultproxy.Call) call {
 	return call{partition, text}
 }
 
-// reclaim removes all garbage and forgets it, as if the servers had stayed up long enough in between.
+// reclaim removes all garbage, and forgets it once that has lasted, as it would have after Options.Linger.
 func (c *client) reclaim() {
 	c.t.Helper()
 	testpool.Eventually(c.t, "the garbage is gone", func() bool {
-		c.AwaitUp()
 		c.Content.Reclaim(c.ctx, false)
-		c.syncNames()
-		c.Content.Reclaim(c.ctx, true)
+		gone := true
+		for _, cat := range c.Catalogs.All() {
+			for id := range cat.Stats().Usage {
+				c.must(cat.EachGarbage(&c.root().Op, id, func(g catalog.Garbage) { gone = gone && c.goneForGood(id, g.File) }))
+			}
+		}
+		if gone {
+			c.Content.Reclaim(c.ctx, true)
+		}
 		return c.garbage() == 0
 	})
+}
+
+func (c *client) goneForGood(on pool.ID, file string) (gone bool) {
+	c.rig.between(func() {
+		disk := c.Servers[on-1].Disk
+		disk.SyncNames()
+		_, err := disk.Stat(file)
+		gone = err != nil
+	})
+	return gone
 }
 
 func (c *client) syncNames() {
@@ -220,9 +237,9 @@ func (c *client) killAt(nth int, pattern string, do func(*client)) {
 		return nil
 	})
 	var doing sync.WaitGroup
-	pool := *c.Pool // keeps the engine after the crash
+	doomed := *c.Pool // keeps the engine after the crash
 	doing.Go(func() {
-		_ = try(c.t, func(t testing.TB) { do(&client{Pool: &pool, t: t, ctx: c.ctx}) }) // it fails with the gateway
+		_ = try(c.t, func(t testing.TB) { do(&client{Pool: &doomed, t: t, ctx: c.ctx}) }) // it fails with the gateway
 	})
 	testpool.Eventually(c.t, "there is a call like "+pattern, reached.Load)
 	c.Crash()
@@ -238,12 +255,12 @@ func (c *client) refuse(refuse bool) {
 }
 
 // blackout kills the gateway and cuts every server's power.
-func (c *client) blackout(loss crashfs.Loss, seed uint64) {
+func (c *client) blackout() {
 	c.refuse(true)
 	if c.Engine != nil {
 		c.Crash()
 	}
 	for _, s := range c.Servers {
-		s.PowerCut(loss, seed)
+		s.PowerCut(crashfs.LoseAll, 0)
 	}
 }

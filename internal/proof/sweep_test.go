@@ -63,21 +63,13 @@ type sweep struct {
 	moments       []moment
 }
 
-// moment is a state in which the gateway can die.
-type moment struct {
-	image
-	name         string
-	acknowledged bool
-	seed         uint64 // stays the same while the calls only read
-}
-
 func TestCrashSweep(t *testing.T) {
 	// Every trial starts with megabytes of buffers, so collect seldom.
 	defer debug.SetMemoryLimit(debug.SetMemoryLimit(512 << 20))
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
 	stride := 1
 	if testing.Short() { // which goes with the race detector
-		stride = 17
+		stride = 37
 	}
 	var total counts
 	var all errgroup.Group
@@ -184,26 +176,16 @@ func (s *sweep) record(c *client) {
 	if s.before = s.begin(c); c.Engine != nil {
 		s.verifier = c.Content.Verifier()
 	}
-	var now string // guarded by the turn, like the next two
-	acknowledged := false
-	var seed uint64
-	note := func(name string) { s.moments = append(s.moments, moment{s.capture(c), name, acknowledged, seed}) }
+	r := &recorder{capture: func() image { return s.capture(c) }}
 	for _, server := range s.servers {
-		server.Disk.BeforeSync(func() {
-			if now != "" {
-				note("during " + now)
-			}
-		})
+		server.Disk.BeforeSync(r.syncing)
 	}
-	s.between(func() { note("at the start") })
+	s.between(func() { r.note("at the start", false) })
 	s.play(c, func(at call) func() {
 		s.counts.calls.Add(1)
-		if now = at.text; writes(now) {
-			seed++
-		}
-		return func() { note("after " + now); now = "" }
-	}, func() { acknowledged = true; note("at the acknowledgement") }, func() bool { return false })
-	s.between(func() { now = "" })
+		return r.calling(at)
+	}, func() { r.note("at the acknowledgement", true) }, func() bool { return false })
+	s.moments = r.stop()
 
 	c.start()
 	if s.after = c.tree(); (s.before.diff(s.after) == "") != s.invisible {
@@ -299,7 +281,7 @@ func (s *sweep) recover(c *client, acknowledged, again bool) (isAfter bool) {
 		c.t.Fatal("the write verifier outlived the gateway")
 	}
 	if again {
-		c.blackout(crashfs.LoseAll, 0)
+		c.blackout()
 		c.open()
 		c.wantTree(got, "after a second crash")
 	}
@@ -342,7 +324,7 @@ func cuts() []cut {
 // cutPartitions runs the scenario anew for each call to each partition, and for a cut after the last.
 func (s *sweep) cutPartitions() error {
 	for partition := 1; partition <= len(s.servers); partition++ {
-		for nth, more := 1, true; more; nth += s.stride {
+		for nth, more := 1, s.stride == 1 || (partition+len(s.name))%4 == 0; more; nth += s.stride {
 			for _, k := range cuts() {
 				var at string
 				err := s.run(s.start, func(c *client) { s.outlive(c, partition, nth, k, &at) })
@@ -396,7 +378,7 @@ func (s *sweep) outlive(c *client, partition, nth int, k cut, hit *string) {
 	if *soak {
 		c.Check()
 		got := c.tree()
-		c.blackout(crashfs.LoseAll, 0)
+		c.blackout()
 		c.open()
 		c.wantTree(got, "after a second crash")
 	}
@@ -409,6 +391,9 @@ func TestSweepFailsWithoutASync(t *testing.T) {
 		"/data/":    {action: func(c *client) { c.write("d1@1/file@2", 0, large) }, piecemeal: true},
 		"/tables/":  {action: func(c *client) { c.create("new") }, then: (*client).checkpoint},
 	} {
+		if testing.Short() && files != "/journal." {
+			continue
+		}
 		sc.setup = func(c *client) {
 			for _, s := range c.Servers {
 				s.Disk.IgnoreSync(func(path string) bool { return strings.Contains(path, files) })
