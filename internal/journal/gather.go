@@ -42,6 +42,7 @@ func (j *Journal) gather() {
 	select {
 	case <-g.arrived:
 		g.next /= 2
+	case <-j.life.Done():
 	case <-g.timer.C:
 		g.next = min(2*g.next+1, longestRest)
 		g.rest = g.next

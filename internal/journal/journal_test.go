@@ -72,6 +72,7 @@ func (r *rig) add(size int) error {
 // land lets the oldest batch be written, if there is one.
 func (r *rig) land() {
 	r.Flush()
+	time.Sleep(gatherLimit)
 	if synctest.Wait(); r.inFlight != nil {
 		r.verdict <- nil
 		r.landed++
