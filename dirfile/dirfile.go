@@ -5,6 +5,7 @@
 // makes one when it stops, and a few seconds after the last change. A file's
 // length is recorded elsewhere, so this package cannot tell that one was cut
 // between two frames, or ends in a checkpoint that a crash left unfinished.
+// `nfsq dump` prints each part's length; read no further, as with io.LimitReader.
 package dirfile
 
 import (

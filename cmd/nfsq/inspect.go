@@ -65,6 +65,9 @@ func whereCommand() *cobra.Command {
 func fileRows(files []admin.BackendFile) (rows [][]string) {
 	for _, f := range files {
 		rows = append(rows, []string{"file", f.Partition + ":" + string(f.Path)})
+		if f.Length > 0 {
+			rows = append(rows, []string{"length", strconv.FormatUint(f.Length, 10)})
+		}
 	}
 	return rows
 }

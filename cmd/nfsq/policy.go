@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"maps"
 	"os"
 	"path/filepath"
@@ -76,7 +77,7 @@ func readPolicy(name string) (admin.PolicyArgs, error) {
 	if !isScript(args.Name) {
 		return args, nil
 	}
-	source, err := os.ReadFile(args.Name)
+	source, err := readScript(args.Name)
 	if err != nil {
 		return args, err
 	}
@@ -87,6 +88,21 @@ func readPolicy(name string) (admin.PolicyArgs, error) {
 		args.Source = "\n" // still a script, which is refused for what it lacks
 	}
 	return args, nil
+}
+
+// readScript leaves the exact limit to the gateway, which counts after decoding.
+func readScript(name string) ([]byte, error) {
+	const tooLong = 1 << 20
+	f, err := os.Open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = f.Close() }()
+	source, err := io.ReadAll(io.LimitReader(f, tooLong))
+	if len(source) == tooLong {
+		err = fmt.Errorf("%s is too long for a script; is it the right file?", name)
+	}
+	return source, err
 }
 
 func (o *output) policies(all admin.Policies) {

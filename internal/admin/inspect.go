@@ -33,6 +33,8 @@ type Location struct {
 type BackendFile struct {
 	Partition string        `json:"partition"`
 	Path      safetext.Name `json:"path"`
+	// Length is set for a part of a directory file. What follows it is an unfinished tail.
+	Length uint64 `json:"length,omitempty"`
 }
 
 // Asking where something is first gives it this long to get there.
@@ -77,7 +79,7 @@ func (s *Server) where(ctx context.Context, args PathArgs) (Location, error) {
 	}
 	for _, piece := range r.Layout {
 		if piece.Live() && (piece.Made || r.Writing != 0) {
-			at.Files = append(at.Files, BackendFile{s.engine.Pool.NameOf(piece.Partition), safetext.Name(piece.File(r.Ref))})
+			at.Files = append(at.Files, BackendFile{Partition: s.engine.Pool.NameOf(piece.Partition), Path: safetext.Name(piece.File(r.Ref))})
 		}
 	}
 	if r.Kind == xref.Directory {
@@ -91,10 +93,10 @@ func (s *Server) directoryFiles(ctx context.Context, dir xref.Ref) ([]BackendFil
 	if err != nil {
 		return nil, err
 	}
-	paths, err := c.DirectoryFiles(ctx, dir)
-	files := make([]BackendFile, len(paths))
-	for i, path := range paths {
-		files[i] = BackendFile{s.homeOf(dir), safetext.Name(path)}
+	parts, err := c.DirectoryFiles(ctx, dir)
+	files := make([]BackendFile, len(parts))
+	for i, part := range parts {
+		files[i] = BackendFile{s.homeOf(dir), safetext.Name(part.Path), part.Length}
 	}
 	return files, err
 }

@@ -50,7 +50,7 @@ func (s *Server) layout(ctx context.Context, args PathArgs) (Layout, error) {
 		l.On = append(l.On, s.engine.Pool.NameOf(id))
 	}
 	for _, p := range r.Layout {
-		file := BackendFile{s.engine.Pool.NameOf(p.Partition), safetext.Name(p.File(r.Ref))}
+		file := BackendFile{Partition: s.engine.Pool.NameOf(p.Partition), Path: safetext.Name(p.File(r.Ref))}
 		l.Pieces = append(l.Pieces, Piece{file, p.State.String(), p.Column, p.Ranges})
 	}
 	return l, nil

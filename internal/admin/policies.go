@@ -55,7 +55,7 @@ func (s *Server) describePolicy(ctx context.Context, p *placer.Policy) Policy {
 
 func (s *Server) policies(ctx context.Context, _ None) (all Policies, _ error) {
 	for _, p := range s.engine.Placer.Policies() {
-		if _, err := s.engine.Placer.Path(ctx, p.Dir); p.Dir == 0 || !errors.Is(err, syscall.ESTALE) {
+		if p.Dir == 0 || !s.engine.Placer.Gone(ctx, p.Dir) {
 			all.Policies = append(all.Policies, s.describePolicy(ctx, p))
 		}
 	}

@@ -114,6 +114,11 @@ func (s *Server) addActivity(ctx context.Context, status *Status) {
 		status.warn("%v", err)
 	}
 	status.Jobs = slices.DeleteFunc(s.jobs.List(), func(job jobs.Job) bool { return job.State != jobs.Running })
+	for _, p := range status.Partitions {
+		if p.Role == string(pool.Draining) && !slices.ContainsFunc(status.Jobs, func(job jobs.Job) bool { return job.Kind == "drain" }) {
+			status.warn("the drain of %s has stopped; `nfsq drain %[1]s` goes on with it, and `nfsq set %[1]s --open` calls it off", p.Name)
+		}
+	}
 	all, _ := s.policies(ctx, None{})
 	for _, policy := range all.Policies {
 		if policy.Failures > 0 {

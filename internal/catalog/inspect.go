@@ -8,9 +8,15 @@ import (
 	"nfsquared/xref"
 )
 
+// DirectoryPart is one part of a directory's file. What follows its Length does not count.
+type DirectoryPart struct {
+	Path   string
+	Length uint64
+}
+
 // DirectoryFiles writes a checkpoint and returns the parts of a directory's file
 // within the export, oldest first. An empty directory has none.
-func (c *Catalog) DirectoryFiles(ctx context.Context, dir xref.Ref) (paths []string, err error) {
+func (c *Catalog) DirectoryFiles(ctx context.Context, dir xref.Ref) (parts []DirectoryPart, err error) {
 	if err := c.View(&Op{Ctx: ctx}, func(*Txn) error { return nil }); err != nil {
 		return nil, err
 	}
@@ -20,7 +26,7 @@ func (c *Catalog) DirectoryFiles(ctx context.Context, dir xref.Ref) (paths []str
 	id := table.Directory(dir)
 	at, err := c.tree.Locate(ctx, id)
 	for _, part := range at.Parts {
-		paths = append(paths, pool.CatalogDir(c.ID)+"/"+table.FileName(id, part.Generation))
+		parts = append(parts, DirectoryPart{pool.CatalogDir(c.ID) + "/" + table.FileName(id, part.Generation), part.Length})
 	}
-	return paths, err
+	return parts, err
 }

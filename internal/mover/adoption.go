@@ -24,6 +24,9 @@ import (
 // An adoption builds its tree out of clients' sight, and one last change gives
 // it its name. So nothing can rename or remove a file that a resumed adoption
 // would then take in a second time. The pool remembers what was adopted, for the same reason.
+//
+// A job that a crash cut short goes on with its tree. After one that was cancelled or
+// failed the files are still their owners' to change, so the next job starts over.
 
 // AdoptRequest asks for a tree on a partition's export to become part of the pool where it lies.
 type AdoptRequest struct {
@@ -40,6 +43,7 @@ type AdoptJob struct {
 	Dir       xref.Ref      `json:"dir"`
 	Name      safetext.Name `json:"name"`
 	DryRun    bool          `json:"dry_run,omitempty"`
+	Abandoned xref.Ref      `json:"abandoned,omitempty"` // the tree that an earlier job left
 }
 
 func (r AdoptRequest) String() string {
@@ -62,6 +66,8 @@ type Adopted struct {
 type adoption struct {
 	Partition pool.ID       `json:"partition"`
 	Source    safetext.Name `json:"source"`
+	Dir       xref.Ref      `json:"dir,omitempty"`
+	Name      safetext.Name `json:"name,omitempty"`
 	// Until it is done: the tree, and a directory that holds its files with several names, by inode.
 	Tree  xref.Ref `json:"tree,omitempty"`
 	Links xref.Ref `json:"links,omitempty"`
@@ -69,8 +75,23 @@ type adoption struct {
 
 const adoptionSetting = engine.AdoptionSetting
 
-// adopting lets one adoption at a time work on a partition.
-var adopting keylock.Set[*pool.Partition]
+// adopting is held by the job that works on a source.
+var adopting keylock.Set[source]
+
+type source struct {
+	part *pool.Partition
+	dir  safetext.Name
+}
+
+func (s source) busy(ctx context.Context) bool {
+	ctx, cancel := context.WithCancel(ctx)
+	cancel() // a free lock is still given
+	held, err := adopting.Lock(ctx, s)
+	if err == nil {
+		held.Unlock()
+	}
+	return err != nil
+}
 
 func (m Mover) adoptions() (all []adoption, err error) {
 	return all, m.Pool.Config().Setting(adoptionSetting, &all)
@@ -80,6 +101,35 @@ func (a adoption) is(job AdoptJob) bool {
 	return a.Partition == job.Partition && a.Source == job.Source
 }
 
+func (a adoption) goesTo(job AdoptJob) bool { return a.Dir == job.Dir && a.Name == job.Name }
+
+func (a adoption) refusal() error {
+	return fmt.Errorf("%s was adopted already, and its files belong to the pool; adopt only directories beside it", "/"+a.Source)
+}
+
+// stage is how far an adoption has got.
+type stage int
+
+const (
+	unbegun stage = iota
+	hidden
+	published
+)
+
+func (m Mover) stageOf(ctx context.Context, a adoption) (stage, error) {
+	if a.Tree == 0 {
+		return published, nil
+	}
+	tree, err := m.Catalogs.Record(&catalog.Op{Ctx: ctx}, a.Tree)
+	switch {
+	case tree == nil:
+		return unbegun, err
+	case tree.Parent == tree.Ref:
+		return hidden, nil
+	}
+	return published, nil
+}
+
 func contains(outer, inner safetext.Name) bool {
 	return outer == "" || strings.HasPrefix(string(inner)+"/", string(outer)+"/")
 }
@@ -87,21 +137,62 @@ func contains(outer, inner safetext.Name) bool {
 // clash says why a tree cannot be adopted beside the others.
 func clash(all []adoption, job AdoptJob) error {
 	for _, a := range all {
-		if a.Partition == job.Partition && (contains(a.Source, job.Source) || contains(job.Source, a.Source)) && (a.Tree == 0 || !a.is(job)) {
-			return fmt.Errorf("%s was adopted already, and its files belong to the pool", "/"+a.Source)
+		switch {
+		case a.Partition != job.Partition || !contains(a.Source, job.Source) && !contains(job.Source, a.Source):
+		case a.Tree == 0:
+			return a.refusal()
+		case !a.is(job):
+			return fmt.Errorf("it overlaps %s, whose adoption is not finished; run that again", "/"+a.Source)
 		}
 	}
 	return nil
 }
 
-func (m Mover) checkNoAdoption(part *pool.Partition) error {
+func (m Mover) checkNoAdoption(ctx context.Context, id pool.ID) error {
 	all, err := m.adoptions()
 	for _, a := range all {
-		if a.Partition == part.ID && a.Tree != 0 {
-			return fmt.Errorf("the adoption of %s:%s is not finished; run it again first", part.Name(), "/"+a.Source)
+		if a.Partition != id {
+			continue
+		}
+		if at, err := m.stageOf(ctx, a); err != nil {
+			return err
+		} else if at == hidden {
+			return fmt.Errorf("the adoption of %s:%s is not finished; run it again first", m.Pool.NameOf(id), "/"+a.Source)
 		}
 	}
 	return err
+}
+
+// checkSource refuses what is no directory, and what lies within another partition, which could adopt it too.
+func checkSource(ctx context.Context, part *pool.Partition, dir safetext.Name) error {
+	if attr, err := part.Client().Stat(ctx, string(dir)); err != nil {
+		return fmt.Errorf("%s:%s (a path within the export): %w", part.Name(), "/"+dir, err)
+	} else if attr.Type != nfs3.TypeDir {
+		return fmt.Errorf("%s:%s is not a directory", part.Name(), "/"+dir)
+	}
+	for above := path.Dir(string(dir)); above != "."; above = path.Dir(above) {
+		if holdsLabel(ctx, part, above+"/"+pool.Dir) {
+			return fmt.Errorf("%s:%s is another partition's export; adopt from that one", part.Name(), "/"+safetext.Name(above))
+		}
+	}
+	return nil
+}
+
+// abandoned returns the tree of an earlier job for the same source, unless that job is running.
+func (m Mover) abandoned(ctx context.Context, part *pool.Partition, job AdoptJob) (xref.Ref, error) {
+	all, err := m.adoptions()
+	if err == nil {
+		err = clash(all, job)
+	}
+	i := slices.IndexFunc(all, func(a adoption) bool { return a.is(job) })
+	if err != nil || i < 0 || (source{part, job.Source}).busy(ctx) {
+		return 0, err
+	}
+	at, err := m.stageOf(ctx, all[i])
+	if at == published {
+		return 0, all[i].refusal()
+	}
+	return all[i].Tree, err
 }
 
 // PlanAdopt checks a request.
@@ -122,16 +213,10 @@ func (m Mover) PlanAdopt(ctx context.Context, req AdoptRequest) (AdoptJob, error
 	case above == "/" || !stored.ValidName(name):
 		return job, fmt.Errorf("%s cannot be made; name a new directory, such as /pool/old", req.Path)
 	}
-	if attr, err := part.Client().Stat(ctx, string(job.Source)); err != nil {
-		return job, fmt.Errorf("%s:%s (a path within the export): %w", req.Partition, "/"+job.Source, err)
-	} else if attr.Type != nfs3.TypeDir {
-		return job, fmt.Errorf("%s:%s is not a directory", req.Partition, "/"+job.Source)
+	if err := checkSource(ctx, part, job.Source); err != nil {
+		return job, err
 	}
-	all, err := m.adoptions()
-	if err == nil {
-		err = clash(all, job)
-	}
-	if err != nil {
+	if job.Abandoned, err = m.abandoned(ctx, part, job); err != nil {
 		return job, err
 	}
 	dir, err := m.Resolve(ctx, above)
@@ -166,7 +251,7 @@ func (m Mover) Adopt(ctx context.Context, job AdoptJob, report jobs.Report) (cou
 		return counted, err
 	}
 	if !job.DryRun {
-		held, err := adopting.Lock(ctx, part)
+		held, err := adopting.Lock(ctx, source{part, job.Source})
 		if err != nil {
 			return counted, err
 		}
@@ -175,35 +260,32 @@ func (m Mover) Adopt(ctx context.Context, job AdoptJob, report jobs.Report) (cou
 	in := &intake{crew: m.newCrew(ctx, 0, report), part: part}
 	in.progress.Bytes = false
 	all, err := m.adoptions()
-	i := slices.IndexFunc(all, func(a adoption) bool { return a.is(job) })
-	if i >= 0 {
+	at := unbegun
+	if i := slices.IndexFunc(all, func(a adoption) bool { return a.is(job) }); i >= 0 {
 		in.adoption = all[i]
+		err = in.persist(func(*catalog.Op) (err error) { at, err = m.stageOf(ctx, in.adoption); return err })
 	}
-	published := false
-	if err == nil && i >= 0 {
-		published, err = in.published()
-	}
-	if err == nil && !published {
+	switch {
+	case err != nil:
+	case at == published && !in.goesTo(job):
+		err = in.refusal()
+	case at != published:
 		if counted, err = in.survey(string(job.Source)); err == nil && !job.DryRun {
-			err = in.carryOut(job)
+			err = in.carryOut(job, at)
 		}
 	}
 	if counted.DryRun = job.DryRun; err != nil || job.DryRun {
 		return counted, err
 	}
-	return counted, in.remember(job, adoption{Partition: job.Partition, Source: job.Source})
-}
-
-func (in *intake) published() (bool, error) {
-	if in.Tree == 0 {
-		return true, nil
+	// The tree is the pool's now, even if the job is stopped before it has noted that.
+	if err := in.remember(job, 0, 0); ctx.Err() == nil {
+		return counted, err
 	}
-	tree, err := in.object(in.Tree)
-	return tree != nil && tree.Parent != tree.Ref, err
+	return counted, nil
 }
 
-func (in *intake) remember(job AdoptJob, a adoption) error {
-	in.adoption = a
+func (in *intake) remember(job AdoptJob, tree, links xref.Ref) error {
+	in.adoption = adoption{job.Partition, job.Source, job.Dir, job.Name, tree, links}
 	return in.persist(func(*catalog.Op) error {
 		return in.Pool.Update(in.ctx, func(c *pool.Config) error {
 			var all []adoption
@@ -214,13 +296,22 @@ func (in *intake) remember(job AdoptJob, a adoption) error {
 			if err := clash(all, job); err != nil {
 				return err
 			}
-			return c.SetSetting(adoptionSetting, append(all, a))
+			if m := c.Member(job.Partition); tree != 0 && (m.Role == pool.Draining || m.Role == pool.Retired) {
+				return fmt.Errorf("%s is being drained", m.Name)
+			}
+			return c.SetSetting(adoptionSetting, append(all, in.adoption))
 		})
 	})
 }
 
-func (in *intake) carryOut(job AdoptJob) error {
-	if in.Tree == 0 {
+func (in *intake) carryOut(job AdoptJob, at stage) error {
+	if at == hidden && (in.Tree == job.Abandoned || !in.goesTo(job)) {
+		if err := in.discard(); err != nil {
+			return err
+		}
+		at = unbegun
+	}
+	if at == unbegun {
 		if err := in.begin(job); err != nil {
 			return err
 		}
@@ -264,10 +355,10 @@ func (in *intake) begin(job AdoptJob) error {
 	if err != nil {
 		return err
 	}
-	a := adoption{Partition: job.Partition, Source: job.Source}
+	var tree, links xref.Ref
 	err = in.persist(func(op *catalog.Op) error {
 		return c.Update(op, func(tx *catalog.Txn) error {
-			for _, ref := range []*xref.Ref{&a.Tree, &a.Links} {
+			for _, ref := range []*xref.Ref{&tree, &links} {
 				r := catalog.NewRecord(tx.NewRef(), xref.Directory, 0o700)
 				*ref, r.Parent, r.Name = r.Ref, r.Ref, "(being adopted)"
 				tx.Put(nil, r)
@@ -278,5 +369,5 @@ func (in *intake) begin(job AdoptJob) error {
 	if err != nil {
 		return err
 	}
-	return in.remember(job, a)
+	return in.remember(job, tree, links)
 }

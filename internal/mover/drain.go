@@ -66,7 +66,7 @@ func (m Mover) PlanDrain(ctx context.Context, req DrainRequest) (DrainJob, error
 		return job, fmt.Errorf("without %s the pool would lack %v of what allocations are guaranteed; add a partition, or shrink them",
 			req.Name, config.Size(int64(part.Used())-m.Pool.Unreserved(part.ID)))
 	}
-	if err := m.checkNoAdoption(part); err != nil {
+	if err := m.checkNoAdoption(ctx, part.ID); err != nil {
 		return job, err
 	}
 	return job, m.Pool.Set(ctx, part.ID, pool.Traits{}, new(pool.Draining))
@@ -112,6 +112,7 @@ func (c *crew) eachFileOn(id pool.ID, visit func(*catalog.Record) error) (met in
 }
 
 func (c *crew) drain(id pool.ID) error {
+	c.returns = true
 	// A file that was placed just before the partition was closed may show up late, so two looks must find none.
 	for quiet := 0; quiet < 2 || len(c.Pool.Config().CatalogsOn(id)) > 0; quiet++ {
 		switch role := c.Pool.Config().Member(id).Role; role {
@@ -130,16 +131,37 @@ func (c *crew) drain(id pool.ID) error {
 			return c.ctx.Err()
 		}
 	}
-	if usage, _, err := c.usageOn(id); err != nil || usage.Pieces != 0 {
-		return errors.Join(err, errors.New("a catalog still counts files on it; run `nfsq fsck --repair`, and drain it again"))
-	}
 	c.note("removing its backend files")
 	c.Content.Reclaim(c.ctx, false)
-	part, err := c.Pool.Partition(id)
-	if err != nil {
-		return err
+	return c.retire(id)
+}
+
+func (c *crew) retire(id pool.ID) error {
+	unused := func() error {
+		for _, home := range c.Catalogs.All() {
+			if stats := home.Stats(); !stats.Open {
+				return fmt.Errorf("a catalog's %w", pool.ErrDown)
+			} else if stats.Usage[id].Pieces != 0 {
+				return errors.New("a catalog still counts files on it; drain it again, and if this stays run `nfsq fsck --repair` first")
+			}
+		}
+		return nil
 	}
-	return c.persist(func(*catalog.Op) error { return c.Pool.Retire(c.ctx, part) })
+	return c.persist(func(*catalog.Op) error {
+		if c.Pool.Config().Member(id).Role == pool.Retired {
+			return nil
+		}
+		// A crash must not bring back a file that was removed a moment ago, with its bytes on a server that is gone.
+		for _, home := range c.Catalogs.All() {
+			if err := home.Checkpoint(c.ctx); err != nil {
+				return err
+			}
+		}
+		if err := c.checkNoAdoption(c.ctx, id); err != nil {
+			return err
+		}
+		return c.Pool.Retire(c.ctx, id, unused)
+	})
 }
 
 // evacuation is the plan that takes a file off a partition, to where its policy wants it.

@@ -1,6 +1,7 @@
 package mover
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"path"
@@ -45,6 +46,7 @@ func (in *intake) survey(top string) (counted Adopted, err error) {
 	if err != nil {
 		return counted, err
 	}
+	names := newNameCount(0, 1)
 	var visit func(at string, e backend.Entry) error
 	visit = func(at string, e backend.Entry) error {
 		in.update(func() { in.progress.Done++ })
@@ -53,6 +55,7 @@ func (in *intake) survey(top string) (counted Adopted, err error) {
 			in.fail("/"+at, errors.New("its name is too long"))
 		case e.Attr.Type == nfs3.TypeReg:
 			counted.Files, counted.Bytes = counted.Files+1, counted.Bytes+e.Attr.Size
+			names.meet(e.Attr)
 			need := uint32(nfs3.AccessRead | nfs3.AccessModify)
 			if e.Attr.UID == ours.UID {
 				need = nfs3.AccessRead // a server lets the owner write whatever the mode
@@ -60,7 +63,7 @@ func (in *intake) survey(top string) (counted Adopted, err error) {
 			in.group.Go(func() error { in.checkAccess(at, need); return nil })
 		case e.Attr.Type != nfs3.TypeDir:
 			counted.Others++
-		case e.Name == pool.Dir && in.holdsLabel(at):
+		case e.Name == pool.Dir && holdsLabel(in.ctx, in.part, at):
 			in.fail("/"+at, errors.New("it holds the files of another partition"))
 		case in.checkAccess(at, nfs3.AccessRead|nfs3.AccessLookup|nfs3.AccessModify):
 			counted.Directories++
@@ -69,7 +72,9 @@ func (in *intake) survey(top string) (counted Adopted, err error) {
 		return in.ctx.Err()
 	}
 	err = visit(top, backend.Entry{Attr: nfs3.Attr{Type: nfs3.TypeDir}})
-	_ = in.group.Wait()
+	if _ = in.group.Wait(); err == nil && in.summary.Failed == 0 {
+		err = in.checkNames(top, names)
+	}
 	counted.Failed, counted.Failures = in.summary.Failed, in.summary.Failures
 	if err == nil && counted.Failed > 0 {
 		err = fmt.Errorf("nothing was adopted, because of %d of the files; the first is %s: %s", counted.Failed, counted.Failures[0].Path, counted.Failures[0].Cause)
@@ -78,8 +83,8 @@ func (in *intake) survey(top string) (counted Adopted, err error) {
 	return counted, err
 }
 
-func (in *intake) holdsLabel(dir string) bool {
-	_, err := in.part.Client().Stat(in.ctx, dir+"/"+stored.TwinNames("label")[0])
+func holdsLabel(ctx context.Context, part *pool.Partition, dir string) bool {
+	_, err := part.Client().Stat(ctx, dir+"/"+stored.TwinNames("label")[0])
 	return err == nil
 }
 
@@ -232,4 +237,64 @@ func (in *intake) dropLinks() error {
 		err = in.flush()
 	}
 	return err
+}
+
+// discard forgets an unfinished tree, and leaves its files on the export.
+func (in *intake) discard() error {
+	in.note("starting over")
+	defer in.note("")
+	for _, top := range []xref.Ref{in.Links, in.Tree} {
+		if err := in.empty(top); err != nil {
+			return err
+		}
+	}
+	home, err := in.Catalogs.Get(in.Tree.Home())
+	if err != nil {
+		return err
+	}
+	return in.persist(func(op *catalog.Op) error { // durably, since the pool is about to forget them
+		return home.Update(op, func(tx *catalog.Txn) error {
+			for _, top := range []xref.Ref{in.Links, in.Tree} {
+				if r, err := tx.Record(top); err != nil {
+					return err
+				} else if r != nil {
+					tx.Put(r, nil)
+				}
+			}
+			return nil
+		})
+	})
+}
+
+func (in *intake) empty(dir xref.Ref) error {
+	return in.eachEntry(dir, func(e stored.Entry) error {
+		if e.Kind == xref.Directory {
+			if err := in.empty(e.Ref); err != nil {
+				return err
+			}
+		}
+		return in.transact(func(tx *catalog.Txn) error {
+			old, err := tx.Record(e.Ref)
+			if err != nil {
+				return err
+			}
+			if old != nil && old.Kind == xref.File && old.Nlink == 1 {
+				tx.Put(old, disowned(old))
+			}
+			_, err = tx.Take(catalog.Step{Action: catalog.SetEntry, Dir: dir, Name: e.Name, Old: e.Ref}, catalog.Step{Action: catalog.Unlink, Ref: e.Ref})
+			return err
+		})
+	})
+}
+
+// disowned says that the adopted backend file was never made, so that it is no garbage when the record goes.
+func disowned(old *catalog.Record) *catalog.Record {
+	r := old.CloneLayout()
+	r.Writing, r.Resizing = 0, false
+	for i, p := range r.Layout {
+		if p.Path != "" {
+			r.Layout[i].Made, r.Layout[i].State = false, layout.Current
+		}
+	}
+	return r
 }

@@ -11,7 +11,6 @@ import (
 	"errors"
 	"fmt"
 	"sync"
-	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -22,6 +21,7 @@ import (
 	"nfsquared/internal/content"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/jobs"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
 )
@@ -63,6 +63,7 @@ type crew struct {
 	// everywhere says that the walk covers a whole volume, and so every name of its files.
 	everywhere bool
 	impatient  bool // it waits for no partition
+	returns    bool // it comes back to a file that it could not copy in peace
 
 	mu       sync.Mutex // guards the fields below
 	summary  Summary
@@ -140,11 +141,24 @@ func (c *crew) reshape(r *catalog.Record, plan content.Plan) error {
 	return c.ctx.Err()
 }
 
+// guarded keeps a plan off a partition that was closed, or has left, while the file waited for a worker.
+func (m Mover) guarded(plan content.Plan) content.Plan {
+	return func(r *catalog.Record) (layout.Layout, error) {
+		next, err := plan(r)
+		for _, p := range next {
+			if role := m.Pool.Config().Member(p.Partition).Role; p.State == layout.Filling && role != pool.Active {
+				return nil, fmt.Errorf("%s is %s now", m.Pool.NameOf(p.Partition), role)
+			}
+		}
+		return next, err
+	}
+}
+
 func (c *crew) reshapeNow(r *catalog.Record, plan content.Plan) (err error) {
 	changed := false
 	for range maxDisturbed {
 		err = c.persist(func(*catalog.Op) (err error) {
-			changed, err = c.Content.Reshape(c.ctx, r.Ref, plan, c.pace)
+			changed, err = c.Content.Reshape(c.ctx, r.Ref, c.guarded(plan), c.pace)
 			return err
 		})
 		if !errors.Is(err, content.ErrDisturbed) {
@@ -159,10 +173,12 @@ func (c *crew) reshapeNow(r *catalog.Record, plan content.Plan) (err error) {
 
 // record notes a file's failure, unless the file has been removed.
 func (c *crew) record(r *catalog.Record, err error) {
-	if err == nil || c.ctx.Err() != nil || err == error(syscall.ESTALE) { //nolint:errorlint // only a bare Errno is the pool's own
+	if err == nil || c.ctx.Err() != nil || c.returns && errors.Is(err, content.ErrDisturbed) {
 		return
 	}
-	c.fail(c.PathOf(c.ctx, r), err)
+	if now, unknown := c.object(r.Ref); now != nil || unknown != nil {
+		c.fail(c.PathOf(c.ctx, r), err)
+	}
 }
 
 func (c *crew) fail(path string, err error) {

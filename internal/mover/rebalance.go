@@ -90,6 +90,12 @@ func (m Mover) reachable(r *catalog.Record) bool {
 	})
 }
 
+// welcomes reports whether a partition is fit to take bytes of a file. It may have been when the move was decided.
+func (m Mover) welcomes(id pool.ID, r *catalog.Record, bytes uint64) bool {
+	part, err := m.Pool.Partition(id)
+	return err == nil && placer.Unfit(part) == "" && m.hasRoom(id, r, bytes)
+}
+
 // judge asks a policy about an existing file, as if it lay on a partition.
 func (c *crew) judge(policy *placer.Policy, f found, on pool.ID, among placer.Candidates) placer.Decision {
 	file := c.Placer.Describe(f.Record, f.dir.Ref, f.dirPath, f.name)
@@ -114,7 +120,7 @@ func obey(decision placer.Decision, dir *layout.Shape) func(*draft) error {
 				return err
 			}
 		}
-		if d.pieces.On(decision.ID) || d.pieces.Stripe().Width > 0 {
+		if d.pieces.On(decision.ID) || d.pieces.Stripe().Width > 0 || !d.welcomes(decision.ID, d.file, d.file.Used) {
 			return nil
 		}
 		return d.gather(decision.ID)
@@ -175,7 +181,7 @@ func (c *crew) evenOut(top xref.Ref) error {
 			if to := c.relief(f, p, over, slack); to != 0 {
 				over[p.Partition], over[to] = over[p.Partition]-int64(p.Bytes), over[to]+int64(p.Bytes)
 				return c.reshape(f.Record, c.planning(nil, func(d *draft) error {
-					if i := d.pieces.Index(p); i >= 0 && !d.pieces.On(to) {
+					if i := d.pieces.Index(p); i >= 0 && !d.pieces.On(to) && d.welcomes(to, d.file, p.Bytes) {
 						d.pieces[i] = d.pieces[i].Anew(to)
 					}
 					return nil

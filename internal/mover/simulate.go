@@ -63,7 +63,7 @@ func (m Mover) Simulate(ctx context.Context, rule placer.Rule, report jobs.Repor
 		}
 		c.update(func() { c.progress.Done++ })
 		sim.Files++
-		decision := c.judge(policy, f, f.Layout[0].Partition, among)
+		decision := c.judge(policy, f, f.Layout[0].Partition, among.WithRoom())
 		next, err := c.planning([]pool.ID{decision.ID}, obey(decision, f.dir.Shape))(f.Record)
 		if decision.Failure != nil {
 			err = decision.Failure

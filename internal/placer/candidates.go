@@ -72,6 +72,18 @@ func (c Candidates) Take(id pool.ID, bytes int64) {
 	}
 }
 
+// WithRoom returns the candidates that Take has not made 95% full.
+func (c Candidates) WithRoom() (some Candidates) {
+	for i, p := range c.Partitions {
+		if !nearlyFull(p.Free, p.Capacity) {
+			some.add(c.ids[i], p)
+		}
+	}
+	return some
+}
+
+func nearlyFull(free, capacity uint64) bool { return free <= capacity/20 }
+
 const snapshotAge = 50 * time.Millisecond
 
 // Unfit says why a partition is offered to no policy, or is empty.
@@ -82,7 +94,7 @@ func Unfit(part *pool.Partition) string {
 		return string(role)
 	case !part.Up():
 		return "down"
-	case space.Free <= space.Capacity/20:
+	case nearlyFull(space.Free, space.Capacity):
 		return "95% full"
 	}
 	return ""

@@ -186,11 +186,15 @@ func (p *Placer) choose(op *catalog.Op, r *catalog.Record, from Origin, among Ca
 // first picks the partition for the first piece of a file that has no bytes yet.
 func (p *Placer) first(op *catalog.Op, r *catalog.Record, from Origin, on []pool.ID) (Decision, error) {
 	s := p.snapshot()
-	if len(s.files.ids) == 0 { // the choice matters now, so look again
-		p.last.Store(nil)
-		s = p.snapshot()
+	if len(s.files.ids) > 0 {
+		d := p.choose(op, r, from, s.files.Among(on))
+		if part, err := p.pool.Partition(d.ID); err == nil && Unfit(part) == "" {
+			return d, nil
+		}
 	}
-	switch {
+	// The snapshot may be older than a partition's filling up, going down or coming back.
+	p.last.Store(nil)
+	switch s = p.snapshot(); {
 	case len(s.files.ids) > 0:
 		return p.choose(op, r, from, s.files.Among(on)), nil
 	case s.spare != 0:

@@ -155,7 +155,7 @@ func (p *Placer) Set(ctx context.Context, rule Rule) error {
 		if err := c.Setting(setting, &rules); err != nil {
 			return err
 		}
-		rules = slices.DeleteFunc(rules, func(old Rule) bool { return old.Dir == rule.Dir || p.gone(ctx, old.Dir) })
+		rules = slices.DeleteFunc(rules, func(old Rule) bool { return old.Dir == rule.Dir || p.Gone(ctx, old.Dir) })
 		if rule.Name != "" {
 			rules = append(rules, rule)
 		}
@@ -163,8 +163,11 @@ func (p *Placer) Set(ctx context.Context, rule Rule) error {
 	})
 }
 
-// gone reports whether a directory is known to have been removed.
-func (p *Placer) gone(ctx context.Context, dir xref.Ref) bool {
+// Gone reports whether a directory is known to have been removed.
+func (p *Placer) Gone(ctx context.Context, dir xref.Ref) bool {
+	if home, err := p.catalogs.Get(dir.Home()); err != nil || !home.Up() {
+		return false
+	}
 	ctx, cancel := context.WithTimeout(ctx, ancestorPatience)
 	defer cancel()
 	op := &catalog.Op{Ctx: ctx}

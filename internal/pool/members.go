@@ -141,11 +141,7 @@ func (p *Pool) follow(ctx context.Context, c *candidate) (*Partition, error) {
 		return nil, err
 	}
 	if part.client.Address() != c.addr {
-		// A restored backup has the label too, but not this gateway's last heartbeat.
-		there, err := readOwners(ctx, c.client)
-		if err == nil && there.highest < part.claimed.Load() {
-			err = fmt.Errorf("it is an old copy of %s", part.Name())
-		}
+		err := proveCurrent(ctx, part, c)
 		if err == nil && part.Up() {
 			err = p.proveSame(ctx, part, c)
 		}
@@ -164,6 +160,20 @@ func (p *Pool) follow(ctx context.Context, c *candidate) (*Partition, error) {
 		return nil, err // without a keeper, its monitor saves it later
 	}
 	return part, nil
+}
+
+// proveCurrent tells a member from a backup of it, which lacks this gateway's claim or the pool's last settings.
+func proveCurrent(ctx context.Context, part *Partition, c *candidate) error {
+	claimed, labelled := part.claimed.Load(), part.labelled.Load() // first, since both may go on growing
+	there, err := readOwners(ctx, c.client)
+	if err != nil {
+		return err
+	}
+	l, err := readLabel(ctx, c.files())
+	if err == nil && (there.highest < claimed || l.Config.Version < labelled) {
+		err = fmt.Errorf("it is an old copy of %s; bring back the export that the pool last used", part.Name())
+	}
+	return err
 }
 
 // proveSame tells a second address of a member that still answers from a copy of it.
@@ -209,18 +219,23 @@ func (p *Pool) Set(ctx context.Context, id ID, traits Traits, role *Role) error 
 	})
 }
 
-// Retire takes a member out of the pool, once no catalog lies on it. The caller has seen that no file does.
-func (p *Pool) Retire(ctx context.Context, part *Partition) error {
-	if part.Up() {
-		removeEmpty(ctx, part.client, Dir+"/data")
+// Retire takes a draining member out of the pool, once no catalog lies on it.
+// It asks unused whether anything else needs the member, at a moment when its role cannot change.
+func (p *Pool) Retire(ctx context.Context, id ID, unused func() error) error {
+	part, err := p.Partition(id)
+	if err != nil {
+		return err
 	}
 	addr := part.client.Address()
-	err := p.Update(ctx, func(c *Config) error {
-		if held := c.CatalogsOn(part.ID); len(held) > 0 {
+	err = p.Update(ctx, func(c *Config) error {
+		if c.Member(id).Role != Draining {
+			return fmt.Errorf("%s is not being drained any more", part.Name())
+		}
+		if held := c.CatalogsOn(id); len(held) > 0 {
 			return fmt.Errorf("catalog %d still lies on %s", held[0], part.Name())
 		}
-		c.Member(part.ID).Role = Retired
-		return nil
+		c.Member(id).Role = Retired
+		return unused()
 	})
 	if err != nil {
 		return err
@@ -230,8 +245,10 @@ func (p *Pool) Retire(ctx context.Context, part *Partition) error {
 	defer cancel()
 	c := p.newCandidate(addr, false)
 	defer c.client.Close()
-	if l, err := c.inspect(ctx); err == nil && l.Member == part.ID && l.isMemberOf(p.Config()) {
+	if l, err := c.inspect(ctx); err == nil && l.Member == id && l.isMemberOf(p.Config()) {
 		_ = removeTree(ctx, c.client, reserveDir)
+		_ = removeTree(ctx, c.client, Dir+"/"+catalogsDir)
+		removeEmpty(ctx, c.client, Dir+"/data")
 	}
 	return nil
 }
