@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"strconv"
-	"time"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -99,7 +98,7 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 		Data: settings.Data, Listen: settings.Listen, Admin: settings.Admin, Partitions: settings.Partitions, Allow: settings.Allow,
 		ManageGIDs: settings.ManageGIDs,
 		Policy:     policy, Site: settings.Site, Copies: settings.Copies, Cache: int64(settings.Cache),
-		Grace:   time.Duration(settings.Grace),
+		Grace:   settings.Grace.Duration,
 		Portmap: settings.Portmap.On(), TLS: offered, AdminTLS: settings.AdminTLS, BackendTLS: toPartitions,
 		BackendUID: settings.BackendUID, BackendGID: settings.BackendGID, Log: newLogger(),
 	})

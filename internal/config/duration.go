@@ -6,15 +6,15 @@ import (
 	"time"
 )
 
-// Duration is a time of a second or more.
-type Duration time.Duration
+// Duration is a time of a second or more. As an integer type, it would take a bare number in TOML for nanoseconds.
+type Duration struct{ time.Duration }
 
 // String returns the duration as Set takes it, or nothing if it was not given.
 func (d Duration) String() string {
-	if d == 0 {
+	if d.Duration == 0 {
 		return ""
 	}
-	return time.Duration(d).String()
+	return d.Duration.String()
 }
 
 // Set implements pflag.Value.
@@ -23,7 +23,7 @@ func (d *Duration) Set(text string) error {
 	if err != nil || parsed < time.Second {
 		return errors.New("it takes a second or more, with a unit, like 45s or 2m")
 	}
-	*d = Duration(parsed)
+	d.Duration = parsed
 	return nil
 }
 

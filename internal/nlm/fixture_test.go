@@ -225,9 +225,9 @@ func (w *world) lock(text string, want Status, changes ...func(*Request)) {
 	same(w.t, "lock "+text, w.Lock(context.Background(), req(text, changes...)), want)
 }
 
-func (w *world) unlock(text string, changes ...func(*Request)) {
+func (w *world) unlock(text string) {
 	w.t.Helper()
-	same(w.t, "unlock "+text, w.Unlock(context.Background(), req(text, changes...)), Granted)
+	same(w.t, "unlock "+text, w.Unlock(context.Background(), req(text)), Granted)
 	synctest.Wait()
 }
 

@@ -234,16 +234,6 @@ func (m *Manager) each(ctx context.Context, address netip.Addr, name string, do 
 	return true
 }
 
-// lastStates returns the state numbers under which the hosts at an address took their locks.
-func (m *Manager) lastStates(address netip.Addr) (states []State) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for _, h := range m.hosts[address] {
-		states = append(states, h.state)
-	}
-	return states
-}
-
 func (m *Manager) addresses() []netip.Addr {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -290,15 +290,13 @@ func TestBesideStatd(t *testing.T) {
 	if s.a.Hear(nlm.MonitorProgram, nlm.MonitorProcMon, &mon); mon.Host != "127.0.0.2" {
 		t.Errorf("the monitor is asked %+v", mon)
 	}
-	relay := func(token nlm.Token, state nlm.State, wantLocks int) {
+	relay := func(token nlm.Token, wantLocks int) {
 		t.Helper()
-		s.b.State.Store(int32(state))
 		s.a.Call(mon.Program, mon.Procedure, &nlm.Relayed{Notice: nlm.Notice{Host: mon.Host, State: 5}, Token: token}, nil)
 		s.wantLocks(t, wantLocks)
 	}
-	relay(nlm.Token{}, 5, 1)
-	relay(mon.Token, 3, 1) // someone else's notice
-	relay(mon.Token, 5, 0)
+	relay(nlm.Token{}, 1)
+	relay(mon.Token, 0)
 
 	s.stop()
 	var unmon nlm.Watch

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"net/netip"
 	"os"
-	"slices"
 	"time"
 
 	"nfsquared/internal/oncrpc"
@@ -83,21 +82,12 @@ func watchOf(address netip.Addr) Watch {
 }
 
 // relayed takes the monitor's callback, and returns false if it should come again.
+//
+// The monitor does not say who sent the notice. Asking the host for its state
+// would not tell either: its rpc.statd has the old one if it starts before sm-notify.
 func (s *statd) relayed(ctx context.Context, from oncrpc.Route, r *Relayed) bool {
 	address, err := netip.ParseAddr(r.Host)
 	if err != nil || !from.Peer.Addr().IsLoopback() || subtle.ConstantTimeCompare(r.Token[:], s.token[:]) != 1 {
-		return true
-	}
-	// The monitor passes on a notice that names the host, whoever sent it. So the
-	// host is asked. One that has only just restarted may not answer yet.
-	known := s.manager.lastStates(address)
-	if len(known) == 0 {
-		return true
-	}
-	var now StatResult
-	err = s.network.call(ctx, Route{Peer: address, UDP: true}, monitorProgram, MonitorProcStat, new(HostName("localhost")), &now)
-	if err == nil && now.State != r.State && slices.Contains(known, now.State) {
-		s.manager.warn("ignored word of a client's restart, since the client denies it", "client", address)
 		return true
 	}
 	return s.manager.Rebooted(ctx, address, Notice{State: r.State})

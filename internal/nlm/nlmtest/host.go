@@ -26,9 +26,8 @@ type Host struct {
 	UDP     bool
 	Cred    oncrpc.Credentials
 
-	// Refuses has it turn down GRANTED. State is what it answers to SM_STAT.
+	// Refuses has it turn down GRANTED.
 	Refuses atomic.Bool
-	State   atomic.Int32
 
 	t     testing.TB
 	heard chan Heard
@@ -102,7 +101,7 @@ func (h *Host) serve(_ context.Context, call *oncrpc.Call) error {
 	defer func() { h.heard <- heard }()
 	switch {
 	case call.Program == nlm.MonitorProgram && call.Procedure != nlm.MonitorProcNotify:
-		(&nlm.StatResult{State: nlm.State(h.State.Load())}).Encode(&call.Reply)
+		new(nlm.StatResult).Encode(&call.Reply)
 	case call.Program == nlm.MonitorProgram:
 	case call.Procedure != nlm.ProcGranted:
 		return oncrpc.ErrNoReply // as on macOS
