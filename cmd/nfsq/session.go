@@ -56,6 +56,8 @@ func remoteGateway(url, tokenFile, ca string) (*admin.Client, error) {
 		content, err := os.ReadFile(tokenFile)
 		if err == nil {
 			token, err = safetext.Decode(content)
+		} else {
+			err = fmt.Errorf("cannot read it: %w", errors.Unwrap(err)) // without its name, which may be the token itself
 		}
 		if err != nil {
 			return nil, fmt.Errorf("--token-file: %w", err)

@@ -10,6 +10,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 
@@ -138,6 +140,11 @@ func lineOf(err error, lines []string) int {
 	return len(lines)
 }
 
+// isLookalike reports whether a character passes for a space or a quote, and is none to TOML.
+func isLookalike(r rune) bool {
+	return r > unicode.MaxASCII && unicode.In(r, unicode.Zs, unicode.Quotation_Mark, unicode.Cf)
+}
+
 // explain rewords an error of the TOML decoder, which speaks of Go types.
 func explain(err error, text string) error {
 	if unknown, ok := errors.AsType[*toml.StrictMissingError](err); ok {
@@ -160,6 +167,10 @@ func explain(err error, text string) error {
 		line = lineOf(err, lines)
 	}
 	source := strings.TrimSpace(lines[min(line, len(lines))-1])
+	if i := strings.IndexFunc(source, isLookalike); i >= 0 && !strings.Contains(source[:i], "#") {
+		r, _ := utf8.DecodeRuneInString(source[i:])
+		return fmt.Errorf("line %d: it has %U, as word processors write; type plain spaces and quotes", line, r)
+	}
 	key, _, _ := strings.Cut(source, "=")
 	if len(keyPath) > 0 {
 		key = keyPath[0]

@@ -75,7 +75,11 @@ func (r rig) sweep(after string, objectsAfter int64, change func(context.Context
 	wantObjects := map[string]int64{before: r.objects(), after: objectsAfter}
 	r.Stop()
 	image, lists := r.Image(), map[string]bool{}
-	for n, finished := int64(1), false; !finished && !r.T.Failed(); n++ {
+	stride := int64(1)
+	if testing.Short() {
+		stride = 3 // a change of the list takes six writes
+	}
+	for n, finished := int64(1), false; !finished && !r.T.Failed(); n += stride {
 		r.Restore(image)
 		r.Open()
 		r.objects()

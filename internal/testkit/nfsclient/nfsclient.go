@@ -42,9 +42,12 @@ type Client struct {
 
 // New returns root's client of a server that has NFS and MOUNT on one port.
 // It asks for the address whenever it connects, and closes when the test ends.
-func New(t testing.TB, address func() string) *Client {
+func New(t testing.TB, address func() string) *Client { return From(t, nil, address) }
+
+// From is New for a client with a given address and port.
+func From(t testing.TB, local net.Addr, address func() string) *Client {
 	rpc := oncrpc.NewClient(oncrpc.ClientOptions{Dial: func(ctx context.Context) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "tcp", address())
+		return (&net.Dialer{LocalAddr: local}).DialContext(ctx, "tcp", address())
 	}})
 	t.Cleanup(rpc.Close)
 	return Client{t: t, rpc: rpc}.As(User{})
