@@ -87,6 +87,7 @@ func TestPartitionFilledByThePool(t *testing.T) {
 		}
 	}
 	c.remove("d2@2/first@2")
+	c.Content.Reclaim(c.ctx, false)
 	testpool.Eventually(t, "the space is back", func() bool { return c.Placer.Candidates().ID("p2") != 0 })
 	c.create("third@2")
 	_, err = c.fill("third@2", size/2)
