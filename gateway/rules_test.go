@@ -60,7 +60,7 @@ func TestRulesChangeUnderMountedClients(t *testing.T) {
 	t.Parallel()
 	var log logBook
 	r := startRig(t, 1, Config{Log: slog.New(slog.NewTextHandler(&log, nil))})
-	home := r.newVolume("home")
+	home := r.newHome()
 	f := r.file(home, "f", alice, 0o666)
 	clients := [3]*nfsclient.Client{r.from("127.0.6.1", false), r.from("127.0.6.1", true), r.from("127.0.7.1", true)}
 	const yes, no, ro = nfs3.OK, nfs3.ErrAccess, nfs3.ErrROFS
@@ -91,7 +91,7 @@ func TestRulesChangeUnderMountedClients(t *testing.T) {
 func TestEachRuleGivesItsIdentity(t *testing.T) {
 	t.Parallel()
 	r := startRig(t, 1, Config{})
-	home := r.newVolume("home")
+	home := r.newHome()
 	root := nfsclient.User{}
 	for _, c := range []struct {
 		options string
@@ -179,7 +179,7 @@ func TestGroupsAreLookedUp(t *testing.T) {
 
 func TestAdmittingACallAllocatesNothing(t *testing.T) {
 	r := startRig(t, 1, Config{})
-	home := r.newVolume("home")
+	home := r.newHome()
 	r.setRules("home", "*", "192.0.2.0/24(rw,uidmap=1000:51000:9,gidmap=50:60)")
 	s, err := newServer(r.gateway.engine, access.Default())
 	testpool.Must(t, err)

@@ -22,11 +22,11 @@ func ask[Args, Result any](r *rig, route admin.Route[Args, Result], args Args) R
 	return result
 }
 
-// newVolume makes a volume with the gateway's rules, and mounts it.
-func (r *rig) newVolume(name string) nfs3.Handle {
+// newHome makes the volume home with the gateway's rules, and mounts it.
+func (r *rig) newHome() nfs3.Handle {
 	r.t.Helper()
-	ask(r, admin.CreateVolume, admin.CreateVolumeArgs{Name: name})
-	mounted := r.Mount("/" + name)
+	ask(r, admin.CreateVolume, admin.CreateVolumeArgs{Name: "home"})
+	mounted := r.Mount("/home")
 	testpool.Must(r.t, mounted.Status.Err())
 	return mounted.Handle
 }
@@ -39,7 +39,7 @@ func (r *rig) setRules(name string, rules ...string) {
 
 func TestVolumesAreApart(t *testing.T) {
 	r := newRig(t)
-	home := r.newVolume("home")
+	home := r.newHome()
 	inPool, inHome := r.file(r.root, "secret", alice, 0o666), r.file(home, "f", alice, 0o666)
 	sub := r.dir(home, "sub", alice, 0o777)
 
@@ -76,7 +76,7 @@ func TestVolumesAreApart(t *testing.T) {
 
 func TestLostAndFoundLeadsNoVolumeIntoThePool(t *testing.T) {
 	r := newRig(t)
-	dir := r.dir(r.newVolume("home"), "p1.d", alice, 0o777)
+	dir := r.dir(r.newHome(), "p1.d", alice, 0o777)
 	r.file(dir, "f", alice, 0o666)
 	e, op, ref := r.gateway.engine, &catalog.Op{Ctx: t.Context()}, xref.Ref(r.stat(dir).FileID)
 	lost, err := e.Catalogs.Record(op, ref)
@@ -93,7 +93,7 @@ func TestLostAndFoundLeadsNoVolumeIntoThePool(t *testing.T) {
 
 func TestHandlesLastAsLongAsTheirVolume(t *testing.T) {
 	r := newRig(t)
-	home := r.newVolume("home")
+	home := r.newHome()
 	f := r.file(r.dir(home, "p2.d", alice, 0o777), "f", alice, 0o666)
 	r.put(f, 0, []byte("kept"))
 	r.setRules("home", "127.0.0.1(ro,insecure)")
@@ -106,7 +106,7 @@ func TestHandlesLastAsLongAsTheirVolume(t *testing.T) {
 	_, err := r.gateway.engine.Volumes.Remove(t.Context(), "home", true) // and no job is started
 	testpool.Must(t, err)
 	equal(t, "MNT", r.Mount("/home").Status, nfs3.MountErrNoEnt)
-	again := r.newVolume("home")
+	again := r.newHome()
 	for name, call := range handleCalls(r.Client, home) {
 		r.want(name, call(f), nfs3.ErrStale)
 	}
@@ -123,7 +123,7 @@ func TestAVolumeOfANewerListIsNotGone(t *testing.T) {
 	r.stop()
 	old := r.servers[1].Disk.Clone()
 	r.start()
-	home := r.newVolume("home")
+	home := r.newHome()
 	r.stop()
 	now := r.servers[1].Disk
 	r.servers[1].Replace(old)

@@ -133,7 +133,7 @@ func TestSecretsStayPrivate(t *testing.T) {
 		mustRefuse(t, lab.Nfsq("status", "--gateway", "ftp://127.0.0.1/?token="+token, "--token-file", tokenFile), "URL") +
 		mustRefuse(t, lab.Nfsq("status", "--gateway", g.Admin, "--token-file", token), "--token-file") +
 		g.Stdout() + g.Stderr()
-	for _, private := range []string{token, secret, fmt.Sprintf("%x", raw), fmt.Sprint(raw)} {
+	for _, private := range []string{token, secret, fmt.Sprintf("%x", raw), fmt.Sprintf("%d", raw)} {
 		if strings.Contains(said, private) {
 			t.Errorf("%s is in:\n%s", private, said)
 		}

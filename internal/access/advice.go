@@ -20,7 +20,7 @@ func (rs Rules) Admitting(peer netip.AddrPort, write bool) (Rules, Rule) {
 	cure := newRule()
 	now, _ := rs.Admit(netip.AddrPortFrom(addr, 1))
 	if now != nil {
-		if cure = *now; (cure.insecure || !high) && !(write && cure.ReadOnly) && cure.Security.Allows(Plain) {
+		if cure = *now; (cure.insecure || !high) && (!write || !cure.ReadOnly) && cure.Security.Allows(Plain) {
 			return nil, cure
 		}
 	}
