@@ -2,114 +2,76 @@ package main
 
 import (
 	"errors"
-	"fmt"
-	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"nfsquared/internal/admin"
-	"nfsquared/internal/config"
-	"nfsquared/internal/layout"
+	"nfsquared/internal/control"
+	"nfsquared/internal/jobs"
 	"nfsquared/internal/mover"
 )
 
 func layoutCommand() *cobra.Command {
-	var req mover.LayoutRequest
+	var (
+		req     mover.LayoutRequest
+		options []string // the same, as a control file takes it
+	)
 	cmd := withJob(&cobra.Command{
 		Use: "layout PATH", Short: "Show or set the copies and stripe of a file or directory",
 		Long: "Show or set the copies and stripe of a file, or what a directory hands to new files.\n" +
-			"The copies of /pool are the pool's own: its metadata is mirrored as often.",
+			"The copies of /pool are the pool's own: its metadata is mirrored as often.\n" + pathsHelp,
 		Example: "  nfsq layout /pool --copies 2 -r\n  nfsq layout /pool/scratch --stripe 1M,4\n  nfsq layout /pool/big.db --add p3 --range 0-1G",
 		Args:    arguments(1, 1),
 	}, func(s *session) error {
 		req.Path = s.path(0)
-		if req.Copies == nil && req.Stripe == nil && req.On == nil && req.Range == nil && len(req.Add)+len(req.Drop) == 0 && !req.Recursive {
-			return ask(s, admin.GetLayout, admin.PathArgs{Path: req.Path}, s.layout)
-		}
-		if _, err := runJob(s, admin.SetLayout, req, s.summary("Converted")); err != nil || s.json || s.detach {
-			return err
-		}
-		return ask(s, admin.GetLayout, admin.PathArgs{Path: req.Path}, s.layout)
-	})
-	flags := cmd.Flags()
-	flags.Func("copies", "keep `N` copies", func(text string) error {
-		n, err := strconv.Atoi(text)
-		if req.Copies = &n; err != nil {
-			return errors.New("it takes a number")
-		}
-		return nil
-	})
-	flags.Func("stripe", "deal the bytes out as `SIZE,WIDTH`, or \"none\"", func(text string) (err error) {
-		req.Stripe, err = parseStripe(text)
-		return err
-	})
-	flags.Func("on", "use only the partitions `NAME,...`; \"\" is any", func(text string) error {
-		req.On = new(append([]string{}, strings.FieldsFunc(text, func(r rune) bool { return r == ',' })...))
-		return nil
-	})
-	flags.StringSliceVar(&req.Add, "add", nil, "put one more copy on the partition `NAME`")
-	flags.StringSliceVar(&req.Drop, "drop", nil, "drop the copy on the partition `NAME`")
-	flags.Func("range", "only the bytes `FROM-TO`, TO not included; FROM- goes to the end", func(text string) (err error) {
-		req.Range, err = parseRange(text)
-		return err
-	})
-	flags.BoolVarP(&req.Recursive, "recursive", "r", false, "convert all that is in the directory too")
-	return throttled(&req.Rate, cmd)
-}
-
-func parseStripe(text string) (*mover.Stripe, error) {
-	if text == "none" {
-		return &mover.Stripe{Size: 1 << 20, Width: 1}, nil
-	}
-	sizeText, widthText, _ := strings.Cut(text, ",")
-	width, err := strconv.Atoi(strings.TrimSpace(widthText))
-	if err != nil {
-		return nil, errors.New("a stripe looks like 1M,4")
-	}
-	unit, err := config.ParseSize(sizeText)
-	return &mover.Stripe{Size: uint64(unit), Width: width}, err
-}
-
-func parseRange(text string) (*layout.Range, error) {
-	fromText, toText, ok := strings.Cut(text, "-")
-	if !ok {
-		return nil, errors.New("a range looks like 0-1G")
-	}
-	from, err := config.ParseSize(fromText)
-	to := config.Size(layout.End)
-	if err == nil && toText != "" {
-		to, err = config.ParseSize(toText)
-	}
-	return &layout.Range{From: uint64(from), To: uint64(to)}, err
-}
-
-func (o *output) layout(l admin.Layout) {
-	stripe := "none"
-	if l.Stripe != nil {
-		stripe = fmt.Sprintf("%s over %d partitions", size(l.Stripe.Size), l.Stripe.Width)
-	}
-	rows := [][]string{{"path", string(l.Path)}, {"copies", strconv.Itoa(l.Copies)}, {"stripe", stripe}}
-	if len(l.On) > 0 {
-		rows = append(rows, []string{"on", strings.Join(l.On, ", ")})
-	}
-	if o.table(rows); len(l.Pieces) == 0 {
-		return
-	}
-	rows = [][]string{{}, {"PARTITION", "STATE", "HOLDS", "FILE"}}
-	for _, p := range l.Pieces {
-		var holds []string
-		for _, r := range p.Ranges {
-			if holds = append(holds, size(r.From)+"-"); r.To != layout.End {
-				holds[len(holds)-1] += size(r.To)
+		if req.Copies != nil || req.Stripe != nil || req.On != nil || req.Range != nil || len(req.Add)+len(req.Drop) > 0 || req.Recursive {
+			if err := s.convert(req, options); err != nil || s.json || s.detach {
+				return err
 			}
 		}
-		if l.Stripe != nil {
-			holds = append(holds, fmt.Sprintf("column %d", p.Column))
-		} else if holds == nil {
-			holds = []string{"all"}
-		}
-		rows = append(rows, []string{p.Partition, p.State, strings.Join(holds, ", "), string(p.Path)})
+		return describe(s, admin.GetLayout, admin.PathArgs{Path: req.Path}, (*control.Place).Layout)
+	})
+	for _, option := range [][2]string{
+		{"copies", "keep `N` copies"},
+		{"stripe", "deal the bytes out as `SIZE,WIDTH`, or \"none\""},
+		{"on", "use only the partitions `NAME,...`; \"\" is any"},
+		{"add", "put one more copy on the partition `NAME`"},
+		{"drop", "drop the copy on the partition `NAME`"},
+		{"range", "only the bytes `FROM-TO`, TO not included; FROM- goes to the end"},
+		{"rate", "copy at most this `SIZE` a second"},
+	} {
+		cmd.Flags().Func(option[0], option[1], func(text string) error {
+			options = append(options, option[0]+"="+strings.Join(strings.Fields(text), ""))
+			return control.SetLayoutOption(&req, option[0], text)
+		})
 	}
-	o.table(rows)
+	cmd.Flags().BoolVarP(&req.Recursive, "recursive", "r", false, "convert all that is in the directory too")
+	return cmd
+}
+
+// A job on a mount is asked after this often.
+const pollInterval = 200 * time.Millisecond
+
+func (s *session) convert(req mover.LayoutRequest, options []string) error {
+	place, err := s.place()
+	if err != nil {
+		return err
+	}
+	var job jobs.Job
+	switch {
+	case place == nil:
+		job, err = admin.SetLayout.Call(s.ctx, s.gateway, req)
+	case req.Recursive:
+		err = errors.New("-r would convert other people's files too, so it takes a path in the pool, and --data or --gateway; on a mount, use find")
+	default:
+		var again func() (jobs.Job, error)
+		job, again, err = place.Convert(options)
+		s.awaitJob = func(jobs.ID) (jobs.Job, error) { time.Sleep(pollInterval); return again() }
+	}
+	if err == nil {
+		_, err = seeThrough(s, job, s.summary("Converted"))
+	}
+	return err
 }

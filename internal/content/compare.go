@@ -19,6 +19,14 @@ type Verdict struct {
 	At       uint64
 }
 
+func (v *Verdict) blame(pieces ...layout.Piece) {
+	for _, p := range pieces {
+		if v.Bad.Index(p) < 0 {
+			v.Bad = append(v.Bad, p)
+		}
+	}
+}
+
 // Compare reads every current copy of a file, while clients use it.
 func (s *Store) Compare(ctx context.Context, ref xref.Ref, pace Pace) (v Verdict, err error) {
 	r, err := s.Settle(&catalog.Op{Ctx: ctx}, ref)
@@ -47,7 +55,7 @@ func (s *Store) compareChunk(ctx context.Context, ref xref.Ref, where layout.Ran
 	if err != nil || r.Writing != 0 && r.Under != s.Verifier() { // settling will make such copies equal
 		return err
 	}
-	pieces := r.Layout.Only(func(p layout.Piece) bool { return p.IsCurrent() && v.Bad.Index(p) < 0 })
+	pieces := r.Layout.Only(layout.Piece.IsCurrent) // one that is bad in one place still has a vote in others
 	where.To = max(where.From, min(where.To, backendBytes(r)))
 	for _, run := range runsOf(pieces, where) {
 		if err := s.compareRun(ctx, r, pieces.Only(func(p layout.Piece) bool { return p.Touches(run) }), run, v); err != nil {
@@ -66,7 +74,7 @@ func (s *Store) compareRun(ctx context.Context, r *catalog.Record, holders layou
 	for _, p := range holders {
 		data, err := s.readPiece(ctx, r, p, run)
 		if isDamage(err) {
-			v.Bad = append(v.Bad, p)
+			v.blame(p)
 			continue
 		} else if err != nil {
 			return err
@@ -85,7 +93,7 @@ func (s *Store) compareRun(ctx context.Context, r *catalog.Record, holders layou
 	slices.SortStableFunc(versions, func(a, b version) int { return len(b.pieces) - len(a.pieces) })
 	if len(versions[0].pieces) > len(versions[1].pieces) {
 		for _, outvoted := range versions[1:] {
-			v.Bad = append(v.Bad, outvoted.pieces...)
+			v.blame(outvoted.pieces...)
 		}
 		return nil
 	}
@@ -103,7 +111,7 @@ func (s *Store) GiveUp(op *catalog.Op, ref xref.Ref, bad func(layout.Piece) bool
 		return err
 	}
 	s.stopFill(ref, ErrDisturbed)
-	return c.Update(op, edit(ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
+	return durably(op, c, edit(ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
 		complete := false
 		if r.Layout, complete = r.Layout.Demoted(bad, layout.Stale); !complete {
 			return ErrLastCopy

@@ -59,6 +59,7 @@ type Store struct {
 
 	traffic   traffic
 	spans     spans
+	shortages shortages
 	reshaping keylock.Set[xref.Ref] // taken before a file's lock
 
 	complaints, demotions rate.Sometimes
@@ -90,11 +91,23 @@ func Open(p *pool.Pool, catalogs *catalog.Set, opts Options) *Store {
 
 // Close stops the background work. Until ctx ends, it settles what is unsettled.
 func (s *Store) Close(ctx context.Context) {
+	s.mu.Lock()
 	s.end()
+	s.mu.Unlock()
 	s.workers.Wait()
 	if !s.pool.ReadOnly() {
 		s.SettleAll(ctx)
 	}
+}
+
+// inBackground starts work that Close waits for, unless the store is closing.
+func (s *Store) inBackground(work func()) (started bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if started = s.life.Err() == nil; started {
+		s.workers.Go(work)
+	}
+	return started
 }
 
 // Verifier changes whenever writes that were not committed may have been lost.
@@ -128,6 +141,14 @@ func fileIn(tx *catalog.Txn, ref xref.Ref) (*catalog.Record, error) {
 		return nil, syscall.EINVAL
 	}
 	return r, nil
+}
+
+// durably is Update for a change that is safe to meet again. It ends with the request, which may hold a large buffer.
+func durably(op *catalog.Op, c *catalog.Catalog, change func(*catalog.Txn) error) error {
+	if err := c.UpdateLazily(op, change); err != nil {
+		return err
+	}
+	return op.Settle()
 }
 
 // edit returns a transaction that changes a file's record, and leaves the effect in result.

@@ -28,12 +28,17 @@ type backendFile struct {
 // errWrittenOff is a missing file, for a piece whose partition has left the pool.
 var errWrittenOff = fmt.Errorf("its partition has left the pool: %w", nfs3.ErrNoEnt)
 
+func (s *Store) writtenOff(id pool.ID) bool {
+	m := s.pool.Config().Member(id)
+	return m != nil && m.Role == pool.Retired
+}
+
 // onPiece runs do once a piece's partition can be used. In a layout of several
 // pieces it does not wait for one that is gone, since another may stand in.
 func (s *Store) onPiece(ctx context.Context, r *catalog.Record, piece layout.Piece, do func(backendFile) error) error {
 	part, err := s.pool.Partition(piece.Partition)
 	if err != nil {
-		if m := s.pool.Config().Member(piece.Partition); m != nil && m.Role == pool.Retired {
+		if s.writtenOff(piece.Partition) {
 			return errWrittenOff
 		}
 		return err
@@ -52,6 +57,10 @@ func (s *Store) onPiece(ctx context.Context, r *catalog.Record, piece layout.Pie
 // onPieces runs do on the pieces that match, all at once, and returns an error for each piece of the layout.
 func (s *Store) onPieces(ctx context.Context, r *catalog.Record, match func(layout.Piece) bool, do func(int, backendFile) error) []error {
 	errs := make([]error, len(r.Layout))
+	if len(r.Layout) == 1 && match(r.Layout[0]) {
+		errs[0] = s.onPiece(ctx, r, r.Layout[0], func(f backendFile) error { return do(0, f) })
+		return errs
+	}
 	run := func(i int) { errs[i] = s.onPiece(ctx, r, r.Layout[i], func(f backendFile) error { return do(i, f) }) }
 	var others sync.WaitGroup
 	first := -1
@@ -86,7 +95,12 @@ func (s *Store) excuse(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, er
 			continue
 		}
 		err := s.explain(errs[i], r, piece)
-		if s.stopFill(r.Ref, err); piece.State == layout.Filling {
+		if isFilling(piece) && op.Ctx.Err() == nil {
+			s.stopFill(r.Ref, err)
+			continue
+		}
+		// What one request meets is no verdict on the reshaping, which tries again.
+		if s.stopFill(r.Ref, ErrDisturbed); isFilling(piece) {
 			continue
 		}
 		// A full partition is no reason to give up a copy.
@@ -103,7 +117,7 @@ func (s *Store) excuse(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, er
 	var effect catalog.Effect
 	err := failure
 	if op.Ctx.Err() == nil && !errors.Is(failure, syscall.ENOSPC) {
-		err = c.Update(op, edit(r.Ref, &effect, func(_ *catalog.Txn, now *catalog.Record) error {
+		err = durably(op, c, edit(r.Ref, &effect, func(_ *catalog.Txn, now *catalog.Record) error {
 			complete := false
 			if now.Layout, complete = now.Layout.Demoted(func(p layout.Piece) bool { return failed.Index(p) >= 0 }, layout.Stale); !complete {
 				return failure

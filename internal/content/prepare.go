@@ -29,13 +29,10 @@ func (s *Store) prepare(op *catalog.Op, ref xref.Ref, n uint64) error {
 	if err != nil {
 		return err
 	}
-	err = c.UpdateLazily(op, edit(ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
+	err = durably(op, c, edit(ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
 		r.Writing, r.Under = c.Epoch(), s.Verifier()
 		return nil
 	}))
-	if err == nil { // unlike Update this ends with the request, which may hold a large buffer
-		err = op.Settle()
-	}
 	if err == nil {
 		_, err = s.excuse(op, c, r, s.onPieces(op.Ctx, r, func(p layout.Piece) bool { return p.Live() && !p.Made },
 			func(_ int, f backendFile) error { return f.part.Client().Create(f.ctx, f.path) }))
@@ -69,13 +66,10 @@ func (s *Store) rehome(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, n 
 		return r, nil
 	}
 	var effect catalog.Effect
-	err := c.UpdateLazily(op, edit(r.Ref, &effect, func(_ *catalog.Txn, r *catalog.Record) error {
+	err := durably(op, c, edit(r.Ref, &effect, func(_ *catalog.Txn, r *catalog.Record) error {
 		r.Layout, r.NextSerial = slices.Clone(next.Layout), next.NextSerial
 		return nil
 	}))
-	if err == nil {
-		err = op.Settle()
-	}
 	return effect.After, err
 }
 

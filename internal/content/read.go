@@ -1,6 +1,7 @@
 package content
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -180,7 +181,7 @@ func (s *Store) readRun(ctx context.Context, r *catalog.Record, pieces layout.La
 		}
 		failure = s.explain(err, r, p)
 	}
-	return Data{}, errors.Join(ctx.Err(), failure)
+	return Data{}, cmp.Or(ctx.Err(), failure)
 }
 
 // demote stops reading some pieces, if the record is as it was and others can stand in. It reports whether it did.
@@ -189,8 +190,8 @@ func (s *Store) demote(ctx context.Context, r *catalog.Record, bad layout.Layout
 	if len(bad) == 0 || err != nil {
 		return false
 	}
-	s.stopFill(r.Ref, errElected)
-	return c.Update(&catalog.Op{Ctx: ctx}, edit(r.Ref, new(catalog.Effect), func(_ *catalog.Txn, now *catalog.Record) error {
+	s.stopFill(r.Ref, ErrDisturbed)
+	return durably(&catalog.Op{Ctx: ctx}, c, edit(r.Ref, new(catalog.Effect), func(_ *catalog.Txn, now *catalog.Record) error {
 		next, complete := now.Layout.Demoted(func(p layout.Piece) bool { return bad.Index(p) >= 0 }, to)
 		if !complete || now.Ctime != r.Ctime || !now.Layout.Equal(r.Layout) {
 			return errElected
@@ -213,7 +214,7 @@ func (s *Store) readPiece(ctx context.Context, r *catalog.Record, piece layout.P
 	})
 	end := run.From + uint64(len(data.Bytes))
 	switch {
-	case errors.Is(err, fs.ErrNotExist) && !piece.Made:
+	case errors.Is(err, fs.ErrNotExist) && !piece.Made && !errors.Is(err, errWrittenOff):
 		return Data{}, nil
 	case err == nil && end < run.To && piece.Made && !r.Lagging() && !piece.Fits(r.Size, end):
 		data.Owner.Release()

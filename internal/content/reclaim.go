@@ -77,7 +77,7 @@ func (r *reclaimer) advance(ctx context.Context, id pool.ID, listed int64, linge
 	ctx, cancel := context.WithTimeout(ctx, choreTimeout)
 	defer cancel()
 	op := &catalog.Op{Ctx: ctx}
-	if m := r.store.pool.Config().Member(id); m != nil && m.Role == pool.Retired {
+	if r.store.writtenOff(id) {
 		return r.forget(op, id, chorePage)
 	}
 	part, err := r.store.pool.Partition(id)

@@ -42,7 +42,7 @@ type fill struct {
 	stop   context.CancelCauseFunc
 	target layout.Layout
 	losses uint64
-	spills bool
+	spills bool // writes wait for it, since they would meet the same full partition
 }
 
 func isFilling(p layout.Piece) bool { return p.State == layout.Filling }
@@ -64,9 +64,6 @@ func (s *Store) setFill(ref xref.Ref, f *fill) {
 // stopFill makes a file's reshaping fail, if one is under way.
 func (s *Store) stopFill(ref xref.Ref, cause error) {
 	if f := s.fillOf(ref); f != nil {
-		if errors.Is(cause, errElected) {
-			cause = ErrDisturbed
-		}
 		f.stop(cause)
 	}
 }
@@ -81,19 +78,19 @@ func (s *Store) Reshape(ctx context.Context, ref xref.Ref, plan Plan, pace Pace)
 	if err != nil {
 		return false, err
 	}
-	err = s.WithRoom(op, r.Holding.In, func() (err error) {
-		changed, err = s.reshape(ctx, ref, new(fill), plan, pace)
+	err = s.WithRoom(op, r.Holding.In, func() error {
+		turn, err := s.reshaping.Lock(ctx, ref)
+		if err == nil {
+			defer turn.Unlock()
+			changed, err = s.reshape(ctx, ref, new(fill), plan, pace)
+		}
 		return err
 	})
 	return changed, err
 }
 
+// reshape needs the file's turn.
 func (s *Store) reshape(ctx context.Context, ref xref.Ref, f *fill, plan Plan, pace Pace) (changed bool, err error) {
-	turn, err := s.reshaping.Lock(ctx, ref)
-	if err != nil {
-		return false, err
-	}
-	defer turn.Unlock()
 	f.ctx, f.stop = context.WithCancelCause(ctx)
 	defer f.stop(nil)
 	defer s.setFill(ref, nil)
@@ -106,7 +103,7 @@ func (s *Store) reshape(ctx context.Context, ref xref.Ref, f *fill, plan Plan, p
 		return err
 	})
 	if err == nil && r != nil && r.Filling() {
-		if err = s.copyInto(f.ctx, r, pace); err == nil {
+		if err = s.copyInto(f.ctx, claimant(r, f), pace); err == nil {
 			err = s.alone(f.ctx, ref, func(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) error { return s.endFill(op, c, r, f) })
 		}
 	}
@@ -145,13 +142,16 @@ func (s *Store) beginFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record,
 			f.target[i].Serial = serial
 		}
 	}
+	if err := s.vouch(op.Ctx, r, f.target); err != nil {
+		return nil, err
+	}
 	if err := s.bookFor(op, r, f.target); err != nil {
 		return nil, err
 	}
 	f.losses = s.pool.Losses()
 	s.setFill(r.Ref, f)
 	var effect catalog.Effect
-	err := c.Update(op, edit(r.Ref, &effect, func(_ *catalog.Txn, r *catalog.Record) error {
+	err := durably(op, c, edit(r.Ref, &effect, func(_ *catalog.Txn, r *catalog.Record) error {
 		if r.NextSerial = serial; r.Layout.Made() && f.target.Has(isFilling) {
 			r.Layout = append(r.Layout, f.target.Only(isFilling)...)
 			return nil
@@ -170,11 +170,7 @@ func (s *Store) bookFor(op *catalog.Op, r *catalog.Record, target layout.Layout)
 	if r.Holding.In == 0 {
 		return nil
 	}
-	done := slices.Clone(target)
-	for i := range done {
-		done[i].State = layout.Current
-	}
-	return s.book(op, r.Ref, done, r.Size, false)
+	return s.book(op, r.Ref, filled(target), r.Size, false)
 }
 
 func (s *Store) onFilling(ctx context.Context, r *catalog.Record, do func(int, backendFile) error) error {
@@ -189,15 +185,15 @@ func (s *Store) onFilling(ctx context.Context, r *catalog.Record, do func(int, b
 	return nil
 }
 
-// ErrLastCopy refuses a layout that would leave bytes with no good copy.
-var ErrLastCopy = errors.New("that would drop the last good copy of some of its bytes")
-
 // switchTo gives a record the target's pieces, with what is known of them now.
 func switchTo(r *catalog.Record, target layout.Layout) error {
 	next := slices.Clone(target)
 	for i, p := range next {
 		if j := r.Layout.Index(p); j >= 0 {
 			next[i].Made, next[i].Bytes, next[i].State = r.Layout[j].Made, r.Layout[j].Bytes, r.Layout[j].State
+			if next[i].Made && p.Length(r.Size) < r.Layout[j].Length(r.Size) {
+				r.Resizing, r.Keep = true, r.Size // settling cuts off the end that it has given up
+			}
 		}
 		if isFilling(next[i]) {
 			next[i].State = layout.Current
@@ -207,7 +203,7 @@ func switchTo(r *catalog.Record, target layout.Layout) error {
 	if !complete {
 		return ErrLastCopy
 	}
-	r.Layout, r.Used = next, next.Used()
+	r.Layout, r.Used = next, next.Used(r.Size)
 	return nil
 }
 
@@ -226,12 +222,15 @@ func (s *Store) endFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, f
 		return ErrDisturbed
 	}
 	if err == nil {
+		err = s.vouch(op.Ctx, r, f.target)
+	}
+	if err == nil {
 		err = s.bookFor(op, r, f.target)
 	}
 	if err != nil {
 		return err
 	}
-	return c.Update(op, edit(r.Ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
+	return durably(op, c, edit(r.Ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
 		if f.ctx.Err() != nil {
 			return context.Cause(f.ctx)
 		}
@@ -331,12 +330,11 @@ var zeros [block]byte
 func dataRuns(off uint64, data []byte) (runs []layout.Range) {
 	for b := range slices.Chunk(data, block) {
 		next := off + uint64(len(b))
-		if last := len(runs) - 1; bytes.Equal(b, zeros[:len(b)]) {
-			off = next
-			continue
-		} else if last >= 0 && runs[last].To == off {
+		switch last := len(runs) - 1; {
+		case bytes.Equal(b, zeros[:len(b)]):
+		case last >= 0 && runs[last].To == off:
 			runs[last].To = next
-		} else {
+		default:
 			runs = append(runs, layout.Range{From: off, To: next})
 		}
 		off = next

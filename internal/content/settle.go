@@ -57,18 +57,18 @@ func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_
 		return nil, err
 	}
 	next, size, mtime := r.Layout, r.Size, time.Time{}
-	if r.Writing != 0 && r.Under != s.Verifier() && len(next) > 1 {
-		s.stopFill(r.Ref, errElected)
+	mayDiffer := r.Writing != 0 && r.Under != s.Verifier() && len(next) > 1
+	if mayDiffer {
+		s.stopFill(r.Ref, ErrDisturbed)
 		next = next.Thinned()
 	}
 	for i, attr := range found.attrs {
 		if crashed && next[i].IsCurrent() && found.exists[i] {
-			if size = max(size, attr.Size); attr.Mtime.Time().After(mtime) {
+			if size = max(size, next[i].Length(attr.Size)); attr.Mtime.Time().After(mtime) {
 				mtime = attr.Mtime.Time()
 			}
 		}
 	}
-	thin := !next.Equal(r.Layout)
 	if !readOnly {
 		r, err = s.visit(op, c, r, found, func(r *catalog.Record, i int, f backendFile) (nfs3.Attr, error) {
 			return f.fit(found.attrs[i], r.Layout[i].Length(size))
@@ -80,16 +80,11 @@ func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_
 
 	var effect catalog.Effect
 	err = c.UpdateLazily(op, edit(r.Ref, &effect, func(tx *catalog.Txn, r *catalog.Record) error {
-		r.Size, r.Writing, r.Under, r.Resizing, r.Keep, r.Inline = size, 0, 0, false, 0, nil
-		for i, attr := range found.attrs {
-			if found.exists[i] { // if one that was made is missing, reading it will say so
-				r.Layout[i].Made, r.Layout[i].Bytes = true, usedOf(attr)
-			}
+		s.noteFindings(r, found, size)
+		if mayDiffer {
+			r.Layout, r.NextSerial = r.Layout.Thinned().Untangled(r.NextSerial)
 		}
-		if thin {
-			r.Layout = r.Layout.Thinned()
-		}
-		if r.Used = r.Layout.Used(); crashed { // the server's clock is not ours, and the time must move
+		if r.Used = r.Layout.Used(size); crashed { // the server's clock is not ours, and the time must move
 			r.Mtime, r.Ctime = max(min(catalog.Time(mtime.UnixNano()), tx.Now()), r.Mtime+1), tx.Now()
 		}
 		return nil
@@ -101,6 +96,22 @@ func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_
 type findings struct {
 	attrs  []nfs3.Attr
 	exists []bool
+}
+
+// noteFindings ends the lag of a record of one's own.
+func (s *Store) noteFindings(r *catalog.Record, found findings, size uint64) {
+	written := r.Writing != 0
+	r.Size, r.Writing, r.Under, r.Resizing, r.Keep, r.Inline = size, 0, 0, false, 0, nil
+	for i, attr := range found.attrs {
+		switch p := &r.Layout[i]; {
+		case found.exists[i]: // if one that was made is missing, reading it will say so
+			if p.Made, p.Bytes = true, usedOf(attr); s.pool.ReadOnly() && !p.Fits(size, attr.Size) {
+				r.Resizing, r.Keep = true, size // it could not be given its length, and is not short
+			}
+		case written && p.Live() && s.writtenOff(p.Partition):
+			p.Made = true // its bytes are lost, and must not read as zeros
+		}
+	}
 }
 
 // visit runs a step of settling on every live piece. A backend file that is gone for good must not keep its file unsettled.

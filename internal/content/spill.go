@@ -8,6 +8,7 @@ import (
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
+	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
 
@@ -20,49 +21,125 @@ const (
 	maxPieces  = 1024
 )
 
-// spillRange returns what leaves a full piece for the sake of a write.
-func spillRange(size uint64, write layout.Range) layout.Range {
-	if write.To+tailReach >= size {
-		return layout.Range{From: min(write.From, size) &^ (chunk - 1), To: layout.End}
+func spillUnit(size uint64) uint64 { return max(minSpill, uint64(1)<<bits.Len64(size/spillParts)) }
+
+// spillRange returns what leaves a full piece for the sake of a write, in units of a power of two.
+func spillRange(size uint64, write layout.Range, unit uint64) layout.Range {
+	if write.To+min(unit, tailReach) >= size {
+		return layout.Range{From: min(write.From, size) &^ (min(unit, chunk) - 1), To: layout.End}
 	}
-	unit := max(minSpill, uint64(1)<<bits.Len64(size/spillParts))
 	return layout.Range{From: write.From &^ (unit - 1), To: (write.To + unit - 1) &^ (unit - 1)}
 }
 
-// spill moves the part of a piece that a write falls in to a partition with room.
-func (s *Store) spill(op *catalog.Op, ref xref.Ref, full layout.Piece, write layout.Range) error {
+// spillRanges lists what could leave, from the most to the least.
+func spillRanges(size uint64, write layout.Range) (all []layout.Range) {
+	for unit := spillUnit(size); unit >= block; unit /= 4 {
+		all = append(all, spillRange(size, write, unit))
+	}
+	return append(all, write)
+}
+
+// spilling is one try to move the part of a piece that a write falls in to a partition with room.
+type spilling struct {
+	ref     xref.Ref
+	full    layout.Piece
+	write   layout.Range
+	refused []pool.ID // those that this write has found full, whatever they say of their space
+	to      pool.ID   // once it is chosen
+}
+
+// spill returns nil if the write is worth trying again. The copying outlasts the
+// request, or a range that takes longer than a client waits would never move.
+func (s *Store) spill(op *catalog.Op, ref xref.Ref, full layout.Piece, req *write) error {
 	if f := s.fillOf(ref); f != nil && !f.spills {
 		f.stop(ErrDisturbed) // a write must not wait for a job
 	}
-	_, err := s.reshape(op.Ctx, ref, &fill{spills: true}, func(r *catalog.Record) (layout.Layout, error) {
-		i := r.Layout.Index(full)
-		if i < 0 || !r.Layout[i].Live() || !r.Layout[i].Touches(write) {
-			return nil, nil // another write has seen to it
+	turn, err := s.reshaping.Lock(op.Ctx, ref)
+	if err != nil {
+		return err
+	}
+	try, done := &spilling{ref: ref, full: full, write: req.Range, refused: slices.Clone(req.refused)}, make(chan error, 1)
+	started := s.inBackground(func() {
+		defer turn.Unlock()
+		_, err := s.reshape(s.life, ref, &fill{spills: true}, func(r *catalog.Record) (layout.Layout, error) { return s.planSpill(try, r) }, nil)
+		done <- err
+	})
+	if !started {
+		turn.Unlock()
+		return s.life.Err()
+	}
+	select {
+	case err = <-done:
+	case <-op.Ctx.Done():
+		return op.Ctx.Err()
+	}
+	switch noRoom := errors.Is(err, syscall.ENOSPC); {
+	case noRoom && try.to != 0:
+		req.refused = append(req.refused, try.to)
+	case noRoom:
+		return syscall.ENOSPC
+	case err == nil && try.to != 0:
+		req.refused = append(req.refused, full.Partition)
+	case !errors.Is(err, ErrDisturbed):
+		return err
+	}
+	return nil
+}
+
+// awaitSpill returns once the spill that is under way has ended.
+func (s *Store) awaitSpill(op *catalog.Op, ref xref.Ref) error {
+	if f := s.fillOf(ref); f != nil && f.spills {
+		select {
+		case <-f.ctx.Done():
+		case <-op.Ctx.Done():
 		}
-		old, leaving := r.Layout[i], spillRange(r.Size, write)
+	}
+	return op.Ctx.Err()
+}
+
+func (s *Store) isSpilling(ref xref.Ref) bool {
+	f := s.fillOf(ref)
+	return f != nil && f.spills && f.ctx.Err() == nil
+}
+
+// planSpill takes less and less along, until some partition has room for it.
+func (s *Store) planSpill(try *spilling, r *catalog.Record) (layout.Layout, error) {
+	i := r.Layout.Index(try.full)
+	if i < 0 || !r.Layout[i].Live() || !r.Layout[i].Touches(try.write) {
+		return nil, nil // another write has seen to it
+	}
+	old, err := r.Layout[i], error(syscall.ENOSPC)
+	if len(r.Layout) >= maxPieces {
+		return nil, err
+	}
+	s.pool.Measure(s.life)
+	for _, leaving := range spillRanges(r.Size, try.write) {
 		moved := old.Anew(old.Partition)
 		moved.Ranges = old.Span().Within(leaving)
-		next := r.CloneLayout()
-		next.Layout = append(next.Layout, moved)
-		need := min(leaving.To, max(r.Size, write.To)) - leaving.From
-		to, err := s.opts.Placer.Beside(op, next, len(r.Layout), min(need, r.Used+write.To-write.From))
-		if err != nil {
-			return nil, err
+		copied := min(moved.Share(r.Size), old.Bytes)
+		if moved.Partition, err = s.roomFor(r, moved, try.refused, copied+try.write.To-try.write.From); err != nil {
+			continue
 		}
-		if len(next.Layout) > maxPieces {
-			return nil, syscall.ENOSPC
+		if to := s.roomier(r, old, try.write); to != 0 && !slices.Contains(try.refused, to) {
+			moved.Partition = to
 		}
-		next.Layout[len(r.Layout)].Partition = to
-		if next.Layout[i].Ranges = old.Span().Outside(leaving); len(next.Layout[i].Ranges) == 0 {
-			next.Layout = slices.Delete(next.Layout, i, i+1)
+		// Next to where it came from, so that the layout goes on listing one copy after another.
+		next := slices.Insert(slices.Clone(r.Layout), i+1, moved)
+		if next[i].Ranges = old.Span().Outside(leaving); len(next[i].Ranges) == 0 {
+			next = slices.Delete(next, i, i+1)
 		}
-		return next.Layout, nil
-	}, nil)
-	if errors.Is(err, ErrDisturbed) {
-		return nil // the write finds out where it stands
+		try.to = moved.Partition
+		return next, nil
 	}
-	if errors.Is(err, syscall.ENOSPC) {
-		return syscall.ENOSPC
+	return nil, err
+}
+
+// roomFor keeps a new piece off some partitions by pretending that they have a copy.
+func (s *Store) roomFor(r *catalog.Record, p layout.Piece, shunned []pool.ID, need uint64) (pool.ID, error) {
+	pretence := r.CloneLayout()
+	for _, id := range shunned {
+		pretence.Layout = append(pretence.Layout, layout.Piece{Partition: id})
 	}
-	return err
+	pretence.Layout = append(pretence.Layout, p)
+	return s.opts.Placer.Beside(&catalog.Op{Ctx: s.life}, pretence, len(pretence.Layout)-1, need)
 }

@@ -26,7 +26,10 @@ type Written struct {
 	Stability nfs3.Stability
 }
 
-var errUnprepared = errors.New("the file is not ready for writing")
+var (
+	errUnprepared = errors.New("the file is not ready for writing")
+	errSpilling   = errors.New("a part of the file is leaving a full partition")
+)
 
 // Write stores data at off.
 func (s *Store) Write(op *catalog.Op, ref xref.Ref, off uint64, data []byte, how nfs3.Stability) (Written, error) {
@@ -37,14 +40,16 @@ func (s *Store) Write(op *catalog.Op, ref xref.Ref, off uint64, data []byte, how
 			return w, nil
 		}
 		if full, isFull := errors.AsType[fullError](err); isFull {
-			// What an allocation was promised may come out of the space that is kept for metadata.
-			if err = s.spill(op, ref, full.piece, req.Range); errors.Is(err, syscall.ENOSPC) && full.guaranteed && !req.insists {
-				err, req.insists = nil, true
+			if err = s.spill(op, ref, full.piece, &req); errors.Is(err, syscall.ENOSPC) && full.guaranteed && req.insistence < insists {
+				s.insist(op, &req)
+				err = nil
 			}
 		} else if unbooked, isUnbooked := errors.AsType[unbookedError](err); isUnbooked {
-			err = s.WithRoom(op, unbooked.in, func() error { return s.book(op, ref, nil, req.To, req.To > maxInline) })
+			err = s.bookToWrite(op, ref, unbooked.in, req.To)
 		} else if errors.Is(err, errUnprepared) {
 			err = s.prepare(op, ref, uint64(len(data)))
+		} else if errors.Is(err, errSpilling) {
+			err = s.awaitSpill(op, ref)
 		}
 		if err != nil {
 			return Written{}, err
@@ -55,9 +60,10 @@ func (s *Store) Write(op *catalog.Op, ref xref.Ref, off uint64, data []byte, how
 // write is a request to write.
 type write struct {
 	layout.Range
-	data    []byte
-	how     nfs3.Stability
-	insists bool // only the server can say that there is no room
+	data       []byte
+	how        nfs3.Stability
+	insistence insistence
+	refused    []pool.ID
 }
 
 func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, req write) (Written, error) {
@@ -70,6 +76,8 @@ func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, req write) (Written, e
 	switch {
 	case err != nil:
 		return Written{}, err
+	case r.Filling() && s.isSpilling(ref):
+		return Written{}, errSpilling
 	case req.To > r.Size && !covers(r, r.Layout, req.To):
 		return Written{}, unbookedError{r.Holding.In}
 	case r.Writing == c.Epoch():
@@ -140,9 +148,9 @@ func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Reco
 	takes := func(p layout.Piece) bool {
 		return (p.Live() || filling && p.State == layout.Filling) && p.Touches(where)
 	}
-	if (where.To > r.Size || r.Used < r.Size) && !req.insists {
+	if (where.To > r.Size || r.Used < r.Size) && req.insistence < insists {
 		for _, p := range r.Layout {
-			if p.Live() && !s.admits(op, r, p, where) {
+			if p.Live() && (len(req.refused) == 0 && s.roomier(r, p, where) != 0 || !s.admits(op, r, p, where)) {
 				return w, fullError{p, r.Holding.In != 0}
 			}
 		}
@@ -212,7 +220,7 @@ func writePiece(f backendFile, piece layout.Piece, where layout.Range, data []by
 // charge notes what the pieces take now. What a partition is charged changes
 // only in the journal, and so in steps; charge reports whether one was taken.
 func charge(r *catalog.Record, written []pieceWritten) (stepped bool) {
-	estimate := r.Layout.Only(func(layout.Piece) bool { return true })
+	estimate := append(make(layout.Layout, 0, 1), r.Layout...) // a plain file's stays on the stack
 	for i, w := range written {
 		if p := &r.Layout[i]; w.used > p.Bytes {
 			if estimate[i].Bytes = w.used; w.used-p.Bytes >= w.step {
@@ -220,7 +228,7 @@ func charge(r *catalog.Record, written []pieceWritten) (stepped bool) {
 			}
 		}
 	}
-	r.Used = max(r.Used, estimate.Used())
+	r.Used = max(r.Used, estimate.Used(r.Size))
 	return stepped
 }
 

@@ -65,7 +65,7 @@ func (p *pass) checkObjects() error {
 		if p.objects++; p.objects%table.ShardSize == 1 {
 			p.tell("checking objects")
 		}
-		switch r.Kind {
+		switch p.books.noteObject(r); r.Kind {
 		case xref.Directory:
 			return p.checkDirectory(r)
 		case xref.File:
@@ -151,6 +151,7 @@ func (p *pass) isHeld(r *catalog.Record) (yes, known bool) {
 func (p *pass) checkEntry(dir *catalog.Record, e stored.Entry) error {
 	*p.tally.of(e.Ref)++
 	r, known := p.record(e.Ref)
+	p.books.noteEntry(dir, e.Name, r)
 	neverRight := e.Ref == dir.Ref || (r == nil || r.Kind == xref.Directory) && p.isRoot(e.Ref)
 	if !known || !neverRight && r != nil && r.Kind == e.Kind && (r.Kind != xref.Directory || r.Parent == dir.Ref && r.Name == e.Name) {
 		return nil
@@ -189,7 +190,11 @@ func (p *pass) checkDangling(dir xref.Ref, e stored.Entry, path string) error {
 	var stray *Stray
 	if e.Kind == xref.File {
 		var err error
-		if stray, err = p.Remains(e.Ref); p.orMissed(err) != nil {
+		stray, err = p.Remains(e.Ref)
+		if errors.As(err, new(ScatteredError)) {
+			p.found(Reference, path, fmt.Sprintf("%s; %v; a repair puts them in %s", detail, err, lostAndFound), p.dropping(dir, e))
+			return nil
+		} else if p.orMissed(err) != nil {
 			return err
 		}
 	}

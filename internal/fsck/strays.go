@@ -101,9 +101,28 @@ func (rd *Reader) isBorrowed(f backendFile) bool {
 	return rd.borrowed[f]
 }
 
-// Remains returns the newest backend file of an object that has lost its record, or nil.
+// Remains returns the backend file that has the bytes of an object that has lost its record, or nil.
+// If there are several and none has all, it returns a ScatteredError.
 // With a partition that could not be searched, the error comes with the best that the others have.
-func (rd *Reader) Remains(of xref.Ref) (newest *Stray, err error) {
+func (rd *Reader) Remains(of xref.Ref) (*Stray, error) {
+	all, unsearched := rd.straysOf(of)
+	slices.SortFunc(all, func(a, b Stray) int { return cmp.Compare(b.Piece.Serial, a.Piece.Serial) })
+	var scattered ScatteredError
+	for _, s := range all {
+		if whole, err := rd.hasAllOf(s, all); err != nil {
+			return nil, err
+		} else if whole {
+			return &s, unsearched
+		}
+		scattered = append(scattered, rd.Where(of, s.Piece))
+	}
+	if len(scattered) > 0 {
+		return nil, scattered
+	}
+	return nil, unsearched
+}
+
+func (rd *Reader) straysOf(of xref.Ref) (all []Stray, err error) {
 	for _, part := range rd.engine.Pool.Partitions() {
 		dir := backendFile{part.ID, path.Dir(layout.Piece{}.File(of))}
 		names, cached := rd.listings.Get(dir)
@@ -122,13 +141,9 @@ func (rd *Reader) Remains(of xref.Ref) (newest *Stray, err error) {
 				suspects[f.path] = s
 			}
 		}
-		err = cmp.Or(rd.judge(part.ID, suspects, func(s Stray) {
-			if newest == nil || s.Piece.Serial > newest.Piece.Serial {
-				newest = &s
-			}
-		}), err)
+		err = cmp.Or(rd.judge(part.ID, suspects, func(s Stray) { all = append(all, s) }), err)
 	}
-	return newest, err
+	return all, err
 }
 
 const suspectsAtOnce = 1 << 16
@@ -165,7 +180,7 @@ func (rd *Reader) eachDataFile(dir backendFile, depth int, visit func(backendFil
 func (rd *Reader) shown(s Stray) bool {
 	r, _ := rd.Record(s.Of)
 	return r != nil && slices.ContainsFunc(r.Layout, func(piece layout.Piece) bool {
-		return piece.Same(s.Piece) && piece.Path == "" && (piece.Made || r.Unsettled())
+		return piece.Same(s.Piece) && piece.Path == "" && (piece.Made || !piece.Live() || r.Unsettled())
 	})
 }
 

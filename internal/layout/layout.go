@@ -50,6 +50,7 @@ func (l Layout) Stripe() Stripe {
 }
 
 // Depth returns how many pieces that count hold each byte of another, at the least.
+// Those that count share one stripe. A piece of another stripe is taken to hold every column.
 func (l Layout) Depth(of Piece, counts func(Piece) bool) int {
 	counted := l.Only(counts)
 	starts := []uint64{}
@@ -59,13 +60,16 @@ func (l Layout) Depth(of Piece, counts func(Piece) bool) int {
 		}
 	}
 	slices.Sort(starts)
-	holds := func(p Piece, at uint64, column int) bool {
-		return (p.Stripe.Width == 0 || p.Column == column) &&
-			slices.ContainsFunc(p.Span(), func(r Range) bool { return r.From <= at && at < r.To })
+	stripe := of.Stripe
+	if i := slices.IndexFunc(counted, func(p Piece) bool { return p.Stripe.Width > 0 }); i >= 0 {
+		stripe = counted[i].Stripe
 	}
-	least, columns := len(counted), max(l.Stripe().Columns(), of.Stripe.Width)
+	holds := func(p Piece, at uint64, column int) bool {
+		return (p.Stripe != stripe || p.Stripe.Width == 0 || p.Column == column) && p.Span().contains(at)
+	}
+	least := len(counted)
 	for _, at := range slices.Compact(starts) {
-		for column := range columns {
+		for column := range stripe.Columns() {
 			if !holds(of, at, column) {
 				continue
 			}
@@ -133,12 +137,43 @@ func (l Layout) Thinned() Layout {
 	return next
 }
 
-// Used returns what one copy of the file takes.
-func (l Layout) Used() (sum uint64) {
+// Untangled returns a Thinned layout in which no two current pieces overlap. Where
+// neither can be spared, one gives up what they share to a new, stale piece.
+// It takes the last serial that was given, and returns it.
+func (l Layout) Untangled(serial uint32) (Layout, uint32) {
+	next := slices.Clone(l)
+	for i := range l {
+		for j := range l {
+			keeps, yields := next[i], next[j]
+			if i == j || !keeps.IsCurrent() || !yields.IsCurrent() || !keeps.Overlaps(yields) || keeps.Stripe.Width > yields.Stripe.Width {
+				continue
+			}
+			rest := yields.Span().without(keeps.Span())
+			if len(rest) == 0 {
+				next[j].State = Unsure
+				continue
+			}
+			serial++
+			shared := yields.Anew(yields.Partition)
+			shared.Serial, shared.State, shared.Ranges = serial, Stale, yields.Span().without(rest)
+			next[j].Ranges = rest
+			next = append(next, shared)
+		}
+	}
+	return next, serial
+}
+
+// Used returns what one copy of a file of that size takes. What a piece has
+// given up stays in its backend file, and does not count.
+func (l Layout) Used(size uint64) (sum uint64) {
 	counts := func(p Piece) bool { return p.Live() && !p.Extra }
 	for _, p := range l {
-		if counts(p) {
+		switch {
+		case !counts(p):
+		case len(p.Ranges) == 0:
 			sum += p.Bytes
+		default:
+			sum += min(p.Bytes, p.Share(size))
 		}
 	}
 	if len(l) == 1 {

@@ -116,6 +116,15 @@ func (p Piece) Touches(r Range) bool {
 	return false
 }
 
+// Share returns how many bytes of a file of that size the piece holds, at most.
+func (p Piece) Share(size uint64) (n uint64) {
+	for _, r := range p.Span().Within(Range{To: size}) {
+		length := r.To - r.From
+		n += min(length, length/uint64(p.Stripe.Columns())+p.Stripe.Unit)
+	}
+	return n
+}
+
 // Length returns how long the backend file of a settled file of that size is.
 func (p Piece) Length(size uint64) uint64 {
 	span := p.Span()

@@ -1,6 +1,9 @@
 package layout
 
-import "math"
+import (
+	"math"
+	"slices"
+)
 
 // End is past every byte of every file.
 const End = math.MaxUint64
@@ -29,6 +32,17 @@ func (rs Ranges) Within(r Range) (part Ranges) {
 // Outside returns the part of rs that does not lie in r.
 func (rs Ranges) Outside(r Range) Ranges {
 	return append(rs.Within(Range{0, r.From}), rs.Within(Range{r.To, End})...)
+}
+
+func (rs Ranges) without(other Ranges) Ranges {
+	for _, r := range other {
+		rs = rs.Outside(r)
+	}
+	return rs
+}
+
+func (rs Ranges) contains(at uint64) bool {
+	return slices.ContainsFunc(rs, func(r Range) bool { return r.From <= at && at < r.To })
 }
 
 // Valid reports whether rs is as its type demands.

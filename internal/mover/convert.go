@@ -100,6 +100,9 @@ func (m Mover) readLayoutRequest(req LayoutRequest) (job LayoutJob, err error) {
 	if job.Range != wholeFile && job.Copies == 0 {
 		job.Add, job.On, job.SetsOn = append(job.Add, job.On...), nil, false
 	}
+	if i := slices.IndexFunc(job.Drop, func(id pool.ID) bool { return slices.Contains(job.Add, id) }); i >= 0 {
+		return job, fmt.Errorf("%s cannot both get a copy and lose it", req.Drop[i])
+	}
 	return job, err
 }
 
@@ -138,11 +141,22 @@ func (m Mover) PlanLayout(ctx context.Context, req LayoutRequest) (LayoutJob, er
 		err = shape.Check(choice)
 	}
 	if err == nil && r.Kind == xref.File {
-		if _, err = m.planning(job.On, job.edit)(r); err != nil {
+		if err = m.tryLayout(job, r); err != nil {
 			err = fmt.Errorf("%s: %w", req.Path, err)
 		}
 	}
 	return job, err
+}
+
+// tryLayout says why a job would fail for a file.
+func (m Mover) tryLayout(job LayoutJob, r *catalog.Record) error {
+	for _, from := range job.Drop {
+		if !r.Layout.Has(func(p layout.Piece) bool { return p.Partition == from && p.Touches(job.Range) }) {
+			return fmt.Errorf("%s has no such copy to drop; `nfsq layout` shows where they are", m.Pool.NameOf(from))
+		}
+	}
+	_, err := m.planning(job.On, job.edit)(r)
+	return err
 }
 
 func (job LayoutJob) edit(d *draft) error {

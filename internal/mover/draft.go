@@ -12,7 +12,7 @@ import (
 	"nfsquared/internal/pool"
 )
 
-// draft is a file's next layout, in the making. Its new pieces are Filling.
+// draft is a file's next layout, in the making. Its new pieces are Filling, with the Bytes that they will need.
 type draft struct {
 	Mover
 	file   *catalog.Record
@@ -27,6 +27,11 @@ func (m Mover) planning(on []pool.ID, edit func(*draft) error) content.Plan {
 		if err := edit(d); err != nil || d.pieces.Equal(r.Layout) {
 			return nil, err
 		}
+		for i, p := range d.pieces {
+			if p.State == layout.Filling {
+				d.pieces[i].Bytes = 0
+			}
+		}
 		return d.pieces, nil
 	}
 }
@@ -38,11 +43,12 @@ func wouldChange(r *catalog.Record, plan content.Plan) bool {
 }
 
 // share estimates how much of the file's data a piece holds.
-func (d *draft) share(p layout.Piece) (n uint64) {
-	for _, r := range p.Span().Within(layout.Range{To: d.file.Size}) {
-		n += r.To - r.From
+func (d *draft) share(p layout.Piece) uint64 {
+	n := min(p.Share(d.file.Size), d.file.Used/uint64(p.Stripe.Columns()))
+	if p.Made && p.Live() && !d.file.Lagging() {
+		return min(n, p.Bytes)
 	}
-	return min(n, d.file.Used) / uint64(p.Stripe.Columns())
+	return n
 }
 
 // A piece that fits nowhere is halved, down to this size.
@@ -54,6 +60,7 @@ func (d *draft) place(at int, p layout.Piece) error {
 	to, err := d.Placer.Pick(d.file, d.pieces, p, d.on, need)
 	if err == nil {
 		d.pieces = slices.Insert(d.pieces, at, p.Anew(to))
+		d.pieces[at].Bytes = need
 		return nil
 	}
 	if !errors.Is(err, syscall.ENOSPC) {
@@ -88,7 +95,13 @@ func (d *draft) replace(match func(layout.Piece) bool) error {
 
 func counts(p layout.Piece) bool { return !p.Extra }
 
-// setCopies adds or drops pieces until every byte is in n. It drops bad ones first, and then the last.
+// doubtful reports whether a piece waits for repair, or for its partition.
+func (d *draft) doubtful(p layout.Piece) bool {
+	part, err := d.Pool.Partition(p.Partition)
+	return p.NeedsRepair() || err != nil || !part.Up()
+}
+
+// setCopies adds or drops pieces until every byte is in n. It drops bad ones first, then doubtful ones, and then the last.
 func (d *draft) setCopies(n int) error {
 	for d.pieces.Depth(layout.Piece{}, counts) < n {
 		short := d.file.Layout.Thinned().Only(func(p layout.Piece) bool { return p.IsCurrent() && d.pieces.Depth(p, counts) < n })
@@ -102,9 +115,9 @@ func (d *draft) setCopies(n int) error {
 			}
 		}
 	}
-	for _, bad := range []bool{true, false} {
+	for _, goes := range []func(layout.Piece) bool{layout.Piece.NeedsRepair, d.doubtful, counts} {
 		for i := len(d.pieces) - 1; i >= 0; i-- {
-			if p := d.pieces[i]; counts(p) && p.NeedsRepair() == bad && d.pieces.Depth(p, counts) > n {
+			if p := d.pieces[i]; counts(p) && goes(p) && d.pieces.Depth(p, counts) > n {
 				d.pieces = slices.Delete(d.pieces, i, i+1)
 			}
 		}
@@ -115,6 +128,9 @@ func (d *draft) setCopies(n int) error {
 // conform gives the file a shape. What the shape leaves open stays as it is.
 func (d *draft) conform(shape layout.Shape) error {
 	now := layout.Shape{Copies: d.file.Layout.Copies(), Stripe: d.file.Layout.Stripe()}
+	if shape.Copies == 0 && shape.Stripe == (layout.Stripe{}) && len(shape.On) == 0 {
+		return nil
+	}
 	shape = shape.Or(&now)
 	if wanted := shape.Pieces(); wanted[0].Stripe != now.Stripe {
 		d.pieces = nil
@@ -187,6 +203,9 @@ func (d *draft) addCopy(to pool.ID, r layout.Range) error {
 		if other.Overlaps(p) && p.Extra && !other.Extra {
 			return fmt.Errorf("%s holds a part of that range already", d.Pool.NameOf(to))
 		}
+	}
+	if part, err := d.Pool.Partition(to); err != nil || part.Up() && part.FreeFor(d.file.Holding.In != 0) <= d.share(p) {
+		return fmt.Errorf("%s has no room for it: %w", d.Pool.NameOf(to), syscall.ENOSPC)
 	}
 	d.cut(to, r)
 	d.pieces = append(d.pieces, p.Anew(to))

@@ -76,6 +76,7 @@ func (p *Placer) anyOther(beside layout.Layout, piece layout.Piece) pool.ID {
 // Pick returns a partition with need bytes free for a piece, one that holds none
 // of the same bytes. It prefers, in this order: those listed; those under 95%
 // full; another host and zone than the other copies'; fewer pieces of the file; more free space.
+// The Bytes of the Filling pieces beside it count as taken.
 func (p *Placer) Pick(r *catalog.Record, beside layout.Layout, piece layout.Piece, on []pool.ID, need uint64) (pool.ID, error) {
 	var copies []*pool.Partition
 	for _, other := range beside {
@@ -93,6 +94,11 @@ func (p *Placer) Pick(r *catalog.Record, beside layout.Layout, piece layout.Piec
 			continue
 		}
 		free := part.FreeFor(r.Holding.In != 0)
+		for _, other := range beside {
+			if other.State == layout.Filling && other.Partition == part.ID {
+				free -= min(free, other.Bytes)
+			}
+		}
 		if !part.Up() {
 			failure = fmt.Errorf("no partition with room answers: %w", pool.ErrDown)
 			continue

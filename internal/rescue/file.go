@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"slices"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
@@ -24,11 +23,15 @@ func (r *rescue) saveFile(into *folder, record *catalog.Record, at *place) (name
 	if !r.check(at, err) {
 		return ""
 	}
-	extent, flaw := r.measure(record)
-	whole := record.Layout.Only(func(p layout.Piece) bool { return p.Whole() && p.IsCurrent() && p.Made })
+	extent, bad, flaw := r.measure(record)
+	isBad := func(p layout.Piece) bool { return bad.Index(p) >= 0 }
+	if _, spared := record.Layout.Demoted(isBad, layout.Stale); spared {
+		flaw = nil
+	}
+	// A link to a partition that is down is worth having, for when it is back, unless the file can be had now.
+	whole := record.Layout.Only(func(p layout.Piece) bool { return p.Whole() && p.IsCurrent() && p.Made && (flaw != nil || !isBad(p)) })
 	if r.opts.Links && len(whole) > 0 && !record.Unsettled() && record.Size == extent {
-		// A link to a partition that is down is worth having, for when it is back.
-		piece := whole[max(slices.IndexFunc(whole, func(p layout.Piece) bool { return r.reader.Up(p.Partition) }), 0)]
+		piece := whole[0]
 		target := r.mountOf(piece.Partition) + "/" + piece.File(record.Ref)
 		if name, err = r.create(record.Ref, at, func(name string) error { return into.symlink(name, target) }); r.check(at, err) {
 			r.count(&r.report.Links, 1)
@@ -91,9 +94,8 @@ func (r *rescue) withPieces(record *catalog.Record, do func(*catalog.Op) error) 
 }
 
 // measure returns the offset from which a file can only be zeros, and what is wrong with its backend files.
-func (r *rescue) measure(record *catalog.Record) (extent uint64, flaw error) {
+func (r *rescue) measure(record *catalog.Record) (extent uint64, bad layout.Layout, flaw error) {
 	extent = uint64(len(record.Inline))
-	var bad layout.Layout
 	for _, piece := range record.Layout {
 		if !piece.Live() || !piece.Made && record.Writing == 0 {
 			continue
@@ -108,10 +110,7 @@ func (r *rescue) measure(record *catalog.Record) (extent uint64, flaw error) {
 		}
 		extent = max(extent, attr.Size)
 	}
-	if _, spared := record.Layout.Demoted(func(p layout.Piece) bool { return bad.Index(p) >= 0 }, layout.Stale); spared {
-		flaw = nil
-	}
-	return extent, flaw
+	return extent, bad, flaw
 }
 
 // copyBytes writes all but the blocks of zeros, and returns how far it got.

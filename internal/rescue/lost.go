@@ -88,12 +88,20 @@ func (r *rescue) shelter(record *catalog.Record) {
 
 // saveRemains saves a file that has a name and no record.
 func (r *rescue) saveRemains(into *folder, ref xref.Ref, at *place, cause string) {
-	stray, _ := r.reader.Remains(ref) // the partitions that are down are on the list already
-	if stray == nil {
+	stray, err := r.reader.Remains(ref)
+	switch {
+	case errors.As(err, new(fsck.ScatteredError)):
+		r.lose(at.String(), "%s; %v; look for them in lost+found/%s", cause, err, straysDir)
+		return
+	case stray == nil: // the partitions that are down are on the list already
 		r.lose(at.String(), "%s, and no backend file of it was found", cause)
 		return
 	}
-	r.lose(at.String(), "%s; its bytes are those of %s, without its mode and owner", cause, r.reader.Where(ref, stray.Piece))
+	doubt := ""
+	if err != nil {
+		doubt = "; if it was striped or had spilt, a partition that is down may have more"
+	}
+	r.lose(at.String(), "%s; its bytes are those of %s, without its mode and owner%s", cause, r.reader.Where(ref, stray.Piece), doubt)
 	r.saved.add(ref)
 	r.saveStray(into, *stray, at)
 }
