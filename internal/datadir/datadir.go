@@ -34,6 +34,9 @@ type Dir struct {
 // Lock makes the directory if it is missing, and keeps other gateways out until Close.
 func Lock(path string) (*Dir, error) {
 	d := &Dir{Path: path}
+	if name := d.foreignFile(); name != "" {
+		return nil, fmt.Errorf("%s is not a gateway's, and a gateway would take it for its own; name an empty directory with --data", d.Join(name))
+	}
 	err := os.MkdirAll(path, 0o700)
 	if err == nil {
 		d.lock, err = os.OpenFile(d.Join("lock"), os.O_RDWR|os.O_CREATE, 0o600)
@@ -49,6 +52,21 @@ func Lock(path string) (*Dir, error) {
 		return nil, fmt.Errorf("cannot lock %s; name a directory on a local disk with --data: %w", path, err)
 	}
 	return d, nil
+}
+
+// foreignFile returns what a gateway would wipe or trust in a directory that none has used, as with --data ~.
+func (d *Dir) foreignFile() string {
+	exists := func(name string) bool {
+		_, err := os.Lstat(d.Join(name))
+		return err == nil
+	}
+	for _, name := range []string{"index", "token", privateDir} {
+		// The lock is looked for last, because a gateway that is just starting makes it first.
+		if exists(name) && !exists(memoryFile) && !exists("lock") {
+			return name
+		}
+	}
+	return ""
 }
 
 // Close lets the next gateway in.

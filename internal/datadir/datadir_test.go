@@ -38,6 +38,22 @@ func TestOneGatewayAtATime(t *testing.T) {
 	lock(t, first.Path)
 }
 
+func TestSomeoneElsesFilesAreNotTakenOver(t *testing.T) {
+	for _, name := range []string{"index", "token", privateDir} {
+		path := t.TempDir()
+		must(t, os.WriteFile(filepath.Join(path, name), []byte("mine"), 0o600))
+		for range 2 { // a refusal must not make the directory look like a gateway's
+			_, err := Lock(path)
+			wantError(t, err, filepath.Join(path, name)+" is not a gateway's")
+		}
+	}
+	path := t.TempDir()
+	must(t, os.Mkdir(filepath.Join(path, "lost+found"), 0o700))
+	lock(t, path).Close()
+	must(t, os.Mkdir(filepath.Join(path, "index"), 0o700))
+	lock(t, path)
+}
+
 func TestARestartIsTheSameGatewayAndACopyIsNot(t *testing.T) {
 	type traits struct {
 		memory          Memory

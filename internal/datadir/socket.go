@@ -11,7 +11,10 @@ import (
 	"runtime"
 )
 
-const socketFile = "admin.sock"
+const (
+	socketFile = "admin.sock"
+	privateDir = "admin.new"
+)
 
 // maxSocketPath is what a socket address holds on every system.
 const maxSocketPath = 103
@@ -36,7 +39,7 @@ func withSocketPath(dir string, use func(path string) error) error {
 // Listen opens the directory's socket, for its owner alone.
 func (d *Dir) Listen() (net.Listener, error) {
 	// The directory may be open to others, so the socket is made where they cannot reach it.
-	private := d.Join("admin.new")
+	private := d.Join(privateDir)
 	err := os.RemoveAll(private)
 	if err == nil {
 		err = os.Mkdir(private, 0o700)
