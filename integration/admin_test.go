@@ -14,7 +14,12 @@ import (
 // post calls a route on the gateway's admin port.
 func post(t *testing.T, gateway *lab.Gateway, route, authorization, args string) (status int, body string) {
 	t.Helper()
-	request, err := http.NewRequestWithContext(t.Context(), http.MethodPost, gateway.Admin+"/api/v1/"+route, strings.NewReader(args))
+	return askAdmin(t, http.MethodPost, gateway.Admin+"/api/v1/"+route, authorization, args)
+}
+
+func askAdmin(t *testing.T, method, url, authorization, args string) (status int, body string) {
+	t.Helper()
+	request, err := http.NewRequestWithContext(t.Context(), method, url, strings.NewReader(args))
 	lab.Must(t, err)
 	if authorization != "" {
 		request.Header.Set("Authorization", authorization)

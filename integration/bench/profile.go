@@ -15,7 +15,7 @@ import (
 
 // startProfile starts a CPU profile of the gateway, and returns the function that ends it and writes it to path.
 //
-// A profile's length must be given at its start, when that of the work is not known. But net/http/pprof
+// A profile's length must be given at its start, when that of the work is not known. But the gateway
 // ends one early when the caller closes its sending side, and still answers with it.
 func (b *bench) startProfile(g *lab.Gateway, path string) (save func()) {
 	socket, err := datadir.Dial(context.Background(), g.Data)

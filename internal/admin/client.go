@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"net/url"
@@ -53,6 +54,16 @@ func Remote(address, token string, trust *tls.Config) (*Client, error) {
 // Host returns the name by which the gateway is reached.
 func (c *Client) Host() string { return c.base.Hostname() }
 
+func (c *Client) noAnswer(cause error) error {
+	if errors.Is(cause, io.EOF) {
+		cause = errors.New("the connection was closed")
+	}
+	if c.token == "" { // on the Unix socket
+		return fmt.Errorf("the gateway does not answer: %w; check that nfsq serve still runs", cause)
+	}
+	return fmt.Errorf("the gateway does not answer: %w; check that nfsq serve runs, and that %s is its --admin address", cause, c.base.Host)
+}
+
 // Refusal is a gateway's answer that it did not do what was asked.
 type Refusal struct {
 	Status int
@@ -75,8 +86,8 @@ func (route Route[Args, Result]) Call(ctx context.Context, c *Client, args Args)
 	req.Header.Set("Authorization", "Bearer "+c.token)
 	res, err := c.http.Do(req)
 	if failed, ok := errors.AsType[*url.Error](err); ok {
-		if _, network := errors.AsType[*net.OpError](failed.Err); network {
-			return result, fmt.Errorf("the gateway does not answer: %w", failed.Err)
+		if _, network := errors.AsType[*net.OpError](failed.Err); network || errors.Is(err, io.EOF) {
+			return result, c.noAnswer(failed.Err)
 		}
 		if _, untrusted := errors.AsType[*tls.CertificateVerificationError](failed.Err); untrusted {
 			return result, fmt.Errorf("%w; give the gateway's CA with --tls-ca, and name the host as its certificate does", failed.Err)
@@ -87,7 +98,10 @@ func (route Route[Args, Result]) Call(ctx context.Context, c *Client, args Args)
 	}
 	defer func() { _ = res.Body.Close() }()
 	if res.StatusCode == http.StatusOK {
-		return result, json.NewDecoder(res.Body).Decode(&result)
+		if err := json.NewDecoder(res.Body).Decode(&result); err != nil {
+			return result, c.noAnswer(fmt.Errorf("what came cannot be read: %w", err))
+		}
+		return result, nil
 	}
 	var f failure
 	if json.NewDecoder(res.Body).Decode(&f) != nil || f.Error == "" {
