@@ -1,9 +1,9 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"fmt"
+	"io"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -60,7 +60,7 @@ func (o *output) entries(entries []transfer.Entry, long bool) {
 			}
 		}
 		if rows[i] = append(rows[i], e.Name); long && e.Target != "" {
-			rows[i] = append(rows[i], "-> "+e.Target)
+			rows[i] = append(rows[i], "->", e.Target)
 		}
 	}
 	o.table(rows)
@@ -74,14 +74,7 @@ func catCommand() *cobra.Command {
 			if !s.json {
 				return nfs.Cat(s.args[0], s.out)
 			}
-			var content bytes.Buffer
-			if err := nfs.Cat(s.args[0], &content); err != nil {
-				return err
-			}
-			return show(&s.output, struct {
-				Path   safetext.Name `json:"path"`
-				Base64 []byte        `json:"base64"`
-			}{s.path(0), append([]byte{}, content.Bytes()...)}, nil)
+			return streamJSON(s.out, s.path(0), func(w io.Writer) error { return nfs.Cat(s.args[0], w) })
 		})
 	})
 }
