@@ -2,7 +2,9 @@ package catalog
 
 import (
 	"context"
+	"math/bits"
 	"slices"
+	"sync/atomic"
 	"syscall"
 
 	"nfsquared/internal/layout"
@@ -46,13 +48,16 @@ func NeedOf(l layout.Layout, size uint64) uint64 {
 	}
 	size = min(size, MaxAllocation+1)
 	blocks := func(n uint64) uint64 { return (n + Block - 1) &^ (Block - 1) }
-	need := blocks(size) * uint64(l.Copies())
+	over, need := bits.Mul64(blocks(size), uint64(l.Copies()))
+	if over > 0 || need > 2*MaxAllocation {
+		return 2 * MaxAllocation
+	}
 	for _, p := range l {
 		for i := 0; p.Extra && p.State != layout.Filling && i < len(p.Ranges); i++ {
 			need = min(need+blocks(min(p.Ranges[i].To, size)-min(p.Ranges[i].From, size)), 2*MaxAllocation)
 		}
 	}
-	return min(need, 2*MaxAllocation)
+	return need
 }
 
 // Need returns what an object is to hold in an allocation, or outside all if that is 0.
@@ -149,6 +154,57 @@ func (s *Set) Rebook(ctx context.Context, r *Record, bytes uint64, force bool) e
 		_, err := tx.Take(s.withCharges([]Step{step})...)
 		return err
 	})
+}
+
+// Stored returns what a file's pieces are known to take.
+func (r *Record) Stored() (bytes uint64) {
+	for _, p := range r.Layout {
+		bytes += r.kept(p)
+	}
+	return bytes
+}
+
+// kept leaves out what a truncate has cut off, which is thus promised again before the partition has it back.
+func (r *Record) kept(p layout.Piece) uint64 {
+	if r.Resizing {
+		return min(p.Bytes, p.Share(r.Keep)+Block)
+	}
+	return p.Bytes
+}
+
+// bookings counts the steps on allocations' books. Some allocations share a count.
+type bookings [1021]atomic.Uint32
+
+func (b *bookings) note(s Step) {
+	touched := [...]xref.Ref{s.From.In, s.To.In, 0}
+	switch {
+	case s.Action == Charge:
+		touched[2] = s.Ref
+	case s.Action == Create && s.Record.Holding.Bytes > 0:
+		touched[2] = s.Record.Holding.In
+	case s.Action == SetEntry || s.From == s.To:
+		return
+	}
+	for _, in := range touched {
+		if in != 0 {
+			b[in%xref.Ref(len(b))].Add(1)
+		}
+	}
+}
+
+// WatchBooks returns a function that reports whether an allocation's use, and all that is held
+// in it, have stood still since. If so, a sum that was taken meanwhile is exact.
+func (s *Set) WatchBooks() (still func(in xref.Ref) bool) {
+	var before [len(s.bookings)]uint32
+	for i := range before {
+		before[i] = s.bookings[i].Load()
+	}
+	return func(in xref.Ref) bool {
+		// A change that began earlier may have reached only some catalogs. When it ends it is counted.
+		inDoubt := slices.ContainsFunc(s.All(), func(c *Catalog) bool { return c.Stats().InDoubt > 0 })
+		i := in % xref.Ref(len(before))
+		return !inDoubt && s.bookings[i].Load() == before[i]
+	}
 }
 
 // reservation returns what an outermost allocation sets aside of the pool. The record may be nil.

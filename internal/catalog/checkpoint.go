@@ -55,10 +55,11 @@ func (c *Catalog) checkJournal() {
 }
 
 func (c *Catalog) growJournal() {
-	if used, size := c.journal.Usage(); used < size/2 {
+	used, size := c.journal.Usage()
+	if used < size/2 {
 		return
 	}
-	if err := c.journal.Grow(pool.Optional(c.life), c.journalLimit()); err != nil {
+	if c.host.Crowded(size) || c.journal.Grow(pool.Optional(c.life), c.journalLimit()) != nil {
 		c.wantCheckpoint.raise()
 	}
 	c.mu.Lock()

@@ -91,7 +91,7 @@ func (r *Record) charge(piece int) Usage {
 		u.Inline = int64(len(r.Inline)+4095) &^ 4095
 	}
 	if r.Holding.In != 0 { // this much of the promise has been kept
-		u.Reserved = -u.Bytes
+		u.Reserved = -int64(r.kept(r.Layout[piece]))
 	}
 	if r.Layout[piece].NeedsRepair() {
 		u.Wanting = 1

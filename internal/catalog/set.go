@@ -27,6 +27,7 @@ type Set struct {
 	life     context.Context
 	end      context.CancelFunc
 	inline   atomic.Int64
+	bookings bookings
 
 	// The caches hold what the tables hold; nil and the zero Entry mean that they have none.
 	records *cache.Cache[xref.Ref, *Record]
@@ -127,9 +128,12 @@ func (s *Set) Record(op *Op, ref xref.Ref) (r *Record, err error) {
 
 func (s *Set) charge(partition stored.PartitionID, delta Usage) {
 	s.inline.Add(delta.Inline)
-	s.pool.Reserve(delta.Reserved)
+	// Space never looks free to others between leaving a file and being promised, or the other way round.
+	s.pool.Reserve(max(delta.Reserved, 0))
+	defer s.pool.Reserve(min(delta.Reserved, 0))
 	if p, err := s.pool.Partition(partition); err == nil {
 		p.Charge(delta.Bytes)
+		p.Awaiting(delta.Inline)
 	}
 }
 

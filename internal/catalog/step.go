@@ -81,7 +81,8 @@ func (tx *Txn) Take(steps ...Step) (Effects, error) {
 		if err != nil {
 			return nil, err
 		}
-		if before == nil && s.Action == Charge {
+		tx.c.set.bookings.note(s)
+		if s.Action == Charge && (before == nil || !before.IsAllocation()) {
 			continue // damage took the allocation; fsck finds its files other books
 		}
 		if (before == nil) != (s.Action == Create) {

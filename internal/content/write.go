@@ -154,6 +154,7 @@ func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Reco
 				return w, fullError{p, r.Holding.In != 0}
 			}
 		}
+		defer s.arriving(r, where)()
 	}
 	written := make([]pieceWritten, len(r.Layout))
 	errs := s.onPieces(op.Ctx, r, takes, func(i int, f backendFile) (err error) {

@@ -224,7 +224,7 @@ func (m Mover) PlanAdopt(ctx context.Context, req AdoptRequest) (AdoptJob, error
 		return job, err
 	}
 	if job.Dir = dir.Ref; dir.Within() != 0 {
-		return job, fmt.Errorf("%s is in an allocation, and nothing can be adopted into one", req.Path)
+		return job, fmt.Errorf("%s is in an allocation, and nothing can be adopted into one; adopt it elsewhere, and move it in with mv", req.Path)
 	}
 	_, err = m.vacancy(ctx, job)
 	return job, err
@@ -238,7 +238,9 @@ func (m Mover) vacancy(ctx context.Context, job AdoptJob) (xref.Ref, error) {
 		return 0, nil
 	case err != nil:
 		return 0, fmt.Errorf("the directory for %s: %w", job.Name, err)
-	case old.Kind != xref.Directory || old.Entries > 0 || old.IsAllocation():
+	case old.Within() != 0:
+		return 0, fmt.Errorf("%s is an allocation, and nothing can be adopted into one; adopt it elsewhere, and move it in with mv", safetext.Name(m.PathOf(ctx, old)))
+	case old.Kind != xref.Directory || old.Entries > 0:
 		return 0, fmt.Errorf("%s exists already; adopt to a new or empty directory", safetext.Name(m.PathOf(ctx, old)))
 	}
 	return old.Ref, nil

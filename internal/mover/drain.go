@@ -62,9 +62,9 @@ func (m Mover) PlanDrain(ctx context.Context, req DrainRequest) (DrainJob, error
 		return job, fmt.Errorf("the pool keeps %d copies, and would have %d partitions for them; add one first", copies, len(others))
 	case room < part.Used():
 		return job, fmt.Errorf("%s holds %v, and the others have room for %v; add a partition first", req.Name, config.Size(part.Used()), config.Size(room))
-	case m.Pool.Reserved() > 0 && m.Pool.Unreserved(part.ID) < int64(part.Used()):
+	case m.Pool.Reserved() > 0 && m.Pool.Unreserved(part.ID) < 0:
 		return job, fmt.Errorf("without %s the pool would lack %v of what allocations are guaranteed; add a partition, or shrink them",
-			req.Name, config.Size(int64(part.Used())-m.Pool.Unreserved(part.ID)))
+			req.Name, config.Size(-m.Pool.Unreserved(part.ID)))
 	}
 	if err := m.checkNoAdoption(ctx, part.ID); err != nil {
 		return job, err
@@ -76,7 +76,7 @@ func (m Mover) PlanDrain(ctx context.Context, req DrainRequest) (DrainJob, error
 func (m Mover) Drain(ctx context.Context, job DrainJob, report jobs.Report) (Summary, error) {
 	c := m.newCrew(ctx, job.Rate, report)
 	if job.Lost {
-		return c.finish(c.recover(job.Partition))
+		return c.finish(c.recover())
 	}
 	return c.finish(c.drain(job.Partition))
 }
@@ -166,6 +166,7 @@ func (c *crew) retire(id pool.ID) error {
 
 // evacuation is the plan that takes a file off a partition, to where its policy wants it.
 func (c *crew) evacuation(r *catalog.Record, id pool.ID) content.Plan {
+	r = withoutFilling(r)
 	on := c.Placer.Wish(&catalog.Op{Ctx: c.ctx}, r)
 	policy, err := c.Placer.PolicyAt(c.ctx, r.Parent)
 	if among := c.Placer.Candidates().Among(on); err == nil && len(r.Layout) == 1 && len(among.Partitions) > 0 {
@@ -177,15 +178,33 @@ func (c *crew) evacuation(r *catalog.Record, id pool.ID) content.Plan {
 
 var errNoOtherCopy = errors.New("it had no other copy; restore it from a backup, or remove it")
 
-// recover restores the copies that a written-off partition held, as far as there are partitions for them.
-func (c *crew) recover(id pool.ID) error {
-	there := func(p layout.Piece) bool { return p.Partition == id }
+// recover restores the copies that written-off partitions held, as far as there are partitions for them.
+// Several may have left together, so it looks at all.
+func (c *crew) recover() error {
+	for _, m := range c.Pool.Config().Members {
+		if !m.Lost {
+			continue
+		}
+		if err := c.recoverFrom(m.ID); err != nil {
+			return err
+		}
+	}
+	return c.awaitMirrors()
+}
+
+func (c *crew) recoverFrom(id pool.ID) error {
+	there := func(p layout.Piece) bool { return c.Pool.Config().Member(p.Partition).Lost }
 	_, err := c.eachFileOn(id, func(r *catalog.Record) error {
+		if r.Layout.Has(func(p layout.Piece) bool { return there(p) && p.Partition < id }) {
+			return nil // it has had its turn
+		}
 		c.group.Go(func() error {
 			err := c.persist(func(op *catalog.Op) error { return c.Content.GiveUp(op, r.Ref, there) })
 			switch {
 			case errors.Is(err, content.ErrLastCopy) && !r.Layout.Made() && r.Writing == 0:
-				err = c.reshapeNow(r, c.evacuation(r, id)) // it had nothing there yet
+				err = c.reshapeNow(r, c.planning(c.Placer.Wish(&catalog.Op{Ctx: c.ctx}, r), func(d *draft) error {
+					return d.replace(there) // it had nothing there yet
+				}))
 			case errors.Is(err, content.ErrLastCopy):
 				err = errNoOtherCopy
 			case err == nil:
@@ -196,10 +215,7 @@ func (c *crew) recover(id pool.ID) error {
 		})
 		return c.ctx.Err()
 	})
-	if err != nil {
-		return err
-	}
-	return c.awaitMirrors()
+	return err
 }
 
 // awaitMirrors waits until each catalog has as many mirrors as it can get.

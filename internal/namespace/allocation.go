@@ -1,9 +1,15 @@
 package namespace
 
 import (
+	"cmp"
+	"context"
+	"errors"
 	"syscall"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/keylock"
+	"nfsquared/internal/layout"
+	"nfsquared/internal/placer"
 	"nfsquared/xref"
 )
 
@@ -14,16 +20,67 @@ type Allocation struct {
 }
 
 // Allocation returns the nearest allocation that an object is in, or is.
-func (fs *FS) Allocation(req *Request, r *Record) (a Allocation, err error) {
-	if r.Within() == 0 {
-		space := fs.pool.Space()
-		free := space.Free - min(space.Free, fs.pool.Reserved())
-		return Allocation{Size: space.Capacity, Used: space.Capacity - min(free, space.Capacity)}, nil
+func (fs *FS) Allocation(req *Request, r *Record) (Allocation, error) {
+	if in := r.Within(); in != 0 {
+		if _, err := fs.record(req, in); err != nil && !errors.Is(err, catalog.ErrWrittenOff) {
+			return Allocation{}, err
+		}
+		uses, err := fs.content.Uses(&req.Op, in)
+		if err = req.settled(err); err != nil {
+			return Allocation{}, err
+		}
+		if use, there := uses[in]; there { // unless damage took it
+			return Allocation{use.Dir, use.Dir.Holding.Bytes, use.Used}, nil
+		}
 	}
-	if a.Dir, a.Used, err = fs.content.Use(&req.Op, r.Within()); err == nil {
-		a.Size = a.Dir.Holding.Bytes
+	space := fs.pool.Space()
+	free := space.Free - min(space.Free, fs.pool.Reserved())
+	return Allocation{Size: space.Capacity, Used: space.Capacity - min(free, space.Capacity)}, nil
+}
+
+// AllocationsBelow returns the allocations below a directory, in no order, as far as
+// the caller could list the way to them. It takes no walk: the catalogs list them.
+func (fs *FS) AllocationsBelow(req *Request, top *Record) (below []Allocation, err error) {
+	var found []xref.Ref
+	open := map[xref.Ref]bool{top.Ref: Permits(req.Identity, top, Read|Execute)}
+	for _, c := range fs.catalogs.All() {
+		if _, err := fs.catalog(req, c.ID); err != nil {
+			return nil, err
+		}
+		err := c.EachDue(&req.Op, catalog.Allocated, func(ref xref.Ref) error {
+			r, err := fs.record(req, ref)
+			if r == nil || ref == top.Ref || r.Parent == ref {
+				return err
+			}
+			shown, err := fs.listable(req, r.Parent, open)
+			if shown {
+				found = append(found, ref)
+			}
+			return err
+		})
+		if err != nil {
+			return nil, err
+		}
 	}
-	return a, req.settled(err)
+	uses, err := fs.content.Uses(&req.Op, found...)
+	for _, use := range uses {
+		below = append(below, Allocation{use.Dir, use.Dir.Holding.Bytes, use.Used})
+	}
+	return below, req.settled(err)
+}
+
+// listable reports whether the caller can list its way down to a directory from one that is open. It adds to open.
+func (fs *FS) listable(req *Request, dir xref.Ref, open map[xref.Ref]bool) (bool, error) {
+	if is, known := open[dir]; known {
+		return is, nil
+	}
+	open[dir] = false // which also ends the climb at a root, or in a loop
+	r, err := fs.record(req, dir)
+	if r == nil || !Permits(req.Identity, r, Read|Execute) {
+		return false, err
+	}
+	open[dir], err = fs.listable(req, r.Parent, open)
+	return open[dir], err
 }
 
 func wholeBlocks(size uint64) (uint64, error) {
@@ -90,10 +147,31 @@ func (fs *FS) resize(req *Request, r *Record, size uint64) error {
 		return fs.taking(req, r.Holding.In, size-r.Holding.Bytes, change)
 	}
 	err := fs.content.WithRoom(&req.Op, r.Ref, change)
-	if fs.pool.HoldBack(); err == error(syscall.EDQUOT) { //nolint:errorlint // only a bare Errno is a refusal
+	if err == error(syscall.EDQUOT) { //nolint:errorlint // only a bare Errno is a refusal
 		return syscall.EBUSY
 	}
 	return err
+}
+
+// mayAddName keeps names outside every allocation, which are charged to nobody, from filling promised space.
+func (fs *FS) mayAddName(req *Request, dir *Record) error {
+	if dir.Within() != 0 || !fs.pool.Uncovered() {
+		return nil
+	}
+	if fs.content.FreeUp(req.Ctx); fs.pool.Uncovered() {
+		return cmp.Or[error](req.Ctx.Err(), syscall.ENOSPC)
+	}
+	return nil
+}
+
+// lay gives a new file its layout. One in an allocation must not lack a copy for space that is on its way back.
+func (fs *FS) lay(req *Request, r *Record, shape *layout.Shape, from placer.Origin) error {
+	err := fs.placer.Lay(&req.Op, r, shape, from)
+	if err != nil || r.Holding.In == 0 || !r.Wanting() || !fs.pool.Tight() {
+		return err
+	}
+	fs.content.FreeUp(req.Ctx)
+	return fs.placer.Lay(&req.Op, r, shape, from)
 }
 
 // taking runs a change that takes room in an allocation or, outside all, promises more of the pool.
@@ -101,26 +179,43 @@ func (fs *FS) taking(req *Request, in xref.Ref, promised uint64, change func() e
 	if in != 0 || promised == 0 {
 		return fs.content.WithRoom(&req.Op, in, change)
 	}
-	held, err := fs.promising.Lock(req.Ctx, struct{}{})
-	if err != nil {
-		return err
-	}
-	defer held.Unlock()
 	// A catalog that has not opened may have promises of its own.
 	for _, c := range fs.catalogs.All() {
 		if !c.Stats().Open {
-			if _, err := c.Shards(&req.Op); err != nil {
+			if err := fs.view(req, xref.New(c.ID, 1), func(*catalog.Txn) error { return nil }); err != nil {
 				return err
 			}
 		}
 	}
-	if fs.pool.Unreserved(0) < int64(promised) {
-		if fs.pool.Measure(req.Ctx); fs.pool.Unreserved(0) < int64(promised) {
-			return syscall.ENOSPC
+	fitted, err := fs.promise(req, fs.promising.RLock, promised, change)
+	if !fitted && err == nil {
+		fs.content.FreeUp(req.Ctx)
+		if fitted, err = fs.promise(req, fs.promising.Lock, promised, change); !fitted && err == nil {
+			err = cmp.Or[error](req.Ctx.Err(), syscall.ENOSPC)
 		}
 	}
-	defer fs.pool.HoldBack()
-	return change()
+	return err
+}
+
+// promise sets space aside, if the pool has it, from before a change until the change does so itself.
+// For a moment it counts twice, so only who has the lock alone can be sure that there is no room.
+func (fs *FS) promise(req *Request, lock func(context.Context, struct{}) (keylock.Held[struct{}], error),
+	bytes uint64, change func() error,
+) (fitted bool, err error) {
+	held, err := lock(req.Ctx, struct{}{})
+	if err != nil {
+		return false, err
+	}
+	defer held.Unlock()
+	if fs.pool.Unreserved(0) < int64(bytes) { // asking for too much must not stop other writers, even briefly
+		return false, nil
+	}
+	fs.pool.Reserve(int64(bytes))
+	defer fs.pool.Reserve(-int64(bytes))
+	if fs.pool.Unreserved(0) < 0 {
+		return false, nil
+	}
+	return true, change()
 }
 
 // carry runs the steps of a rename, whose third moves an object, and takes the object's charge along.
@@ -138,22 +233,40 @@ func (fs *FS) carry(req *Request, moved, toDir *Record, steps []catalog.Step) (e
 	if moved.Kind == xref.Directory && !moved.IsAllocation() || moved.Kind != xref.Directory && moved.Nlink > 1 {
 		return nil, syscall.EXDEV
 	}
-	promised := moved.Holding.Bytes
-	if moved.Kind == xref.File {
-		promised = moved.Used * uint64(moved.Layout.Copies())
+	move.From, move.To = moved.Holding, moved.Need(into)
+	if moved.Kind != xref.File {
+		err = fs.taking(req, into, moved.Holding.Bytes, execute)
+		return effects, err
 	}
-	err = fs.taking(req, into, promised, func() error {
-		if move.From, move.To = moved.Holding, moved.Need(into); moved.Kind != xref.File {
-			return execute()
+	// The space that a file leaves behind is promised to its allocation again, so outside all the pool must have that much.
+	settled := moved
+	if into == 0 && moved.Writing != 0 {
+		if settled, err = fs.content.Settle(&req.Op, moved.Ref); err != nil {
+			return nil, conflictIfGone(err)
 		}
-		return fs.content.Exclusively(&req.Op, moved.Ref, false, func() error {
+	}
+	err = fs.taking(req, into, settled.Stored(), func() error {
+		return conflictIfGone(fs.content.Exclusively(&req.Op, moved.Ref, false, func() error {
 			now, err := fs.object(req, moved.Ref)
-			if err != nil || now.Holding.In != moved.Holding.In {
+			if err != nil {
+				return err
+			}
+			// A file that has grown meanwhile is not waited for, but must fit too.
+			if grown := int64(now.Stored() - settled.Stored()); into == 0 && grown > 0 && fs.pool.Unreserved(0) < grown {
+				return syscall.ENOSPC
+			}
+			if move.From, move.To = now.Holding, now.Need(into); now.Holding.In != moved.Holding.In {
 				return catalog.ErrConflict
 			}
-			move.From, move.To = now.Holding, now.Need(into)
 			return execute()
-		})
+		}))
 	})
 	return effects, err
+}
+
+func conflictIfGone(err error) error {
+	if errors.Is(err, syscall.ESTALE) {
+		return catalog.ErrConflict
+	}
+	return err
 }

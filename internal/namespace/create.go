@@ -77,6 +77,9 @@ func (fs *FS) Create(req *Request, in xref.Ref, name string, spec Spec) (result 
 
 func (fs *FS) createIn(req *Request, dir *Record, name string, spec Spec) (made Created, err error) {
 	r, err := fs.newRecord(req, dir, name, spec)
+	if err == nil && spec.allocation == 0 {
+		err = fs.mayAddName(req, dir)
+	}
 	if err != nil {
 		return made, err
 	}
@@ -172,7 +175,7 @@ func (fs *FS) place(req *Request, r *Record, shape *layout.Shape) error {
 			home = fs.placer.Directory(&req.Op, r, from)
 		}
 	case xref.File:
-		if err := fs.placer.Lay(&req.Op, r, shape, from); err != nil {
+		if err := fs.lay(req, r, shape, from); err != nil {
 			return err
 		}
 	}

@@ -35,6 +35,9 @@ func (fs *FS) Link(req *Request, ref, in xref.Ref, name string) (object, dir cat
 		case r.Holding.In != parent.Within():
 			return syscall.EXDEV
 		}
+		if err := fs.mayAddName(req, parent); err != nil {
+			return err
+		}
 		books := catalog.Holding{In: r.Holding.In}
 		effects, err := fs.catalogs.Execute(&req.Op, 0,
 			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Ref: ref, Kind: r.Kind, To: books},

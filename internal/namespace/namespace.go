@@ -56,7 +56,7 @@ type FS struct {
 
 	// parents guard which parent each directory has. Only pinPath takes them, before any other lock.
 	parents keylock.Set[xref.Ref]
-	// promising is held to promise allocations more of the pool, after parents.
+	// promising is held to promise allocations more of the pool, after parents and before a file's lock.
 	promising keylock.Set[struct{}]
 }
 

@@ -2,18 +2,51 @@ package pool
 
 import (
 	"cmp"
+	"math"
 	"slices"
+	"sync"
+	"sync/atomic"
 )
 
 // Space that allocations have been promised, and have not used yet, is held
 // back from all other files. It is spread evenly over the disks, so that files
 // with several copies find it too.
 
+// promises is what allocations can still claim.
+type promises struct {
+	bytes atomic.Int64
+
+	sharing   sync.Mutex   // one HoldBack at a time
+	sharedOut atomic.Int64 // bytes, at the last
+	tight     atomic.Bool
+	uncovered atomic.Bool
+}
+
 // Reserve notes that delta more bytes are promised.
-func (p *Pool) Reserve(delta int64) { p.reserved.Add(delta) }
+func (p *Pool) Reserve(delta int64) { p.reserved.bytes.Add(delta) }
 
 // Reserved returns the bytes that are promised, as far as their catalogs are open.
-func (p *Pool) Reserved() uint64 { return uint64(max(p.reserved.Load(), 0)) }
+func (p *Pool) Reserved() uint64 { return uint64(max(p.reserved.bytes.Load(), 0)) }
+
+// Arriving notes that delta more bytes were admitted and are being written. A measurement may miss them.
+func (p *Partition) Arriving(delta int64) { p.space.arriving.Add(delta) }
+
+// Awaiting notes that delta more bytes are charged to the partition, and wait in a catalog to be written.
+func (p *Partition) Awaiting(delta int64) { p.space.awaiting.Add(delta) }
+
+// Tight reports whether more than half of the free space is promised.
+func (p *Pool) Tight() bool { return p.reserved.tight.Load() }
+
+// Uncovered reports whether the partitions clearly lack some of what is promised.
+func (p *Pool) Uncovered() bool { return p.reserved.uncovered.Load() }
+
+// Crowded reports whether n more bytes of a catalog would come out of promised space.
+func (h *Host) Crowded(n uint64) bool {
+	return h.pool.Reserved() > 0 && slices.ContainsFunc(h.place().On, func(id ID) bool {
+		part, err := h.pool.Partition(id)
+		return err == nil && part.space.heldBack.Load() > 0 && part.room()-int64(part.space.heldBack.Load()) < int64(n)
+	})
+}
 
 // disk is partitions that draw on the same space.
 type disk struct {
@@ -57,57 +90,104 @@ func (p *Pool) Space() (sum Space) {
 
 func takesData(part *Partition) bool { return part.Member().Role == Active && !part.Gone() }
 
-// Unreserved returns the free space that is promised to nobody, if a partition were left out.
-// It is negative when promises are not covered.
+// slot is one partition's part of the free space.
+type slot struct {
+	sharers []*Partition // those that can take it, the first of which has it
+	free    uint64
+}
+
+// slots returns where promises can be kept, the least room first.
+func (p *Pool) slots(without ID) (slots []slot) {
+	for _, d := range p.disks(func(part *Partition) bool { return takesData(part) && part.ID != without }) {
+		var apart uint64
+		for _, part := range d.members {
+			apart += part.Space().Free
+		}
+		for i, part := range d.members {
+			if apart > d.Free {
+				slots = append(slots, slot{d.members, d.Free / uint64(len(d.members))})
+			} else { // each has a capacity of its own
+				slots = append(slots, slot{d.members[i : i+1], part.Space().Free})
+			}
+		}
+	}
+	slices.SortFunc(slots, func(a, b slot) int { return cmp.Compare(a.free, b.free) })
+	return slots
+}
+
+// usable returns how much of some slots files with the pool's copies can fill. No partition takes two copies of a byte.
+func (p *Pool) usable(slots []slot) uint64 {
+	copies := min(max(p.Config().Copies, 1), len(slots))
+	if copies == 0 {
+		return 0
+	}
+	var sum uint64
+	usable := uint64(math.MaxInt64)
+	for i, s := range slots {
+		// The roomier ones take a copy each, and the others the rest.
+		if sum += s.free; len(slots)-1-i < copies {
+			rest := uint64(copies - (len(slots) - 1 - i))
+			usable = min(usable, sum/rest*uint64(copies)+sum%rest)
+		}
+	}
+	return usable
+}
+
+// Unreserved returns the free space that is promised to nobody, once the partitions that are being
+// drained are empty, and one more unless without is 0. It is negative when promises are not covered.
 func (p *Pool) Unreserved(without ID) int64 {
 	free := -int64(p.Reserved())
-	for _, d := range p.disks(func(part *Partition) bool { return takesData(part) && part.ID != without }) {
-		free += int64(d.Free)
+	for _, part := range p.Partitions() {
+		if part.ID == without || part.Member().Role == Draining {
+			free -= int64(part.Used())
+		}
 	}
-	return free
+	return free + int64(p.usable(p.slots(without)))
 }
 
 // HoldBack shares the promised space out among the partitions.
 func (p *Pool) HoldBack() {
-	type holder struct {
-		members []*Partition
-		free    uint64
-	}
-	var holders []holder
+	p.reserved.sharing.Lock()
+	defer p.reserved.sharing.Unlock()
 	for _, d := range p.disks(func(*Partition) bool { return true }) {
 		for _, part := range d.members {
 			part.space.siblings.Store(&d.members)
 		}
-		members := slices.DeleteFunc(slices.Clone(d.members), func(part *Partition) bool { return !takesData(part) })
-		var apart uint64
-		for _, part := range members {
-			apart += part.Space().Free
-		}
-		if apart > d.Free {
-			holders = append(holders, holder{members, d.Free})
-			continue
-		}
-		for i, part := range members { // each has a capacity of its own
-			holders = append(holders, holder{members[i : i+1], part.Space().Free})
-		}
 	}
-	slices.SortFunc(holders, func(a, b holder) int { return cmp.Compare(a.free, b.free) })
-	rest := p.Reserved()
-	for i, h := range holders {
-		others := uint64(len(holders) - i)
+	promised, slots, shares := p.Reserved(), p.slots(0), map[*Partition]uint64{}
+	rest := promised
+	for i, s := range slots {
+		others := uint64(len(slots) - i)
 		share := (rest + others - 1) / others
-		for _, part := range h.members {
-			part.space.heldBack.Store(share)
+		for _, part := range s.sharers {
+			shares[part] += share
 		}
-		rest -= min(rest, share, h.free)
+		rest -= min(rest, share, s.free)
 	}
+	for _, part := range p.Partitions() {
+		part.space.heldBack.Store(shares[part])
+	}
+	// Metadata has a little room of its own, so it is not stopped the moment that data is.
+	const metadataRoom = 256 << 10
+	usable := p.usable(slots)
+	p.reserved.tight.Store(promised > usable/2)
+	p.reserved.uncovered.Store(promised > usable+metadataRoom)
+	p.reserved.sharedOut.Store(int64(promised))
 }
 
 // FreeFor returns the space that a file can take, within an allocation or outside all.
 func (p *Partition) FreeFor(guaranteed bool) uint64 {
-	free := p.Space().Free
-	if guaranteed {
+	free, promises := p.Space().Free, &p.pool.reserved
+	if guaranteed || promises.bytes.Load() <= 0 {
 		return free
 	}
-	return free - min(free, p.space.heldBack.Load())
+	// What a removal within an allocation has freed is promised again at once.
+	if promises.bytes.Load() > promises.sharedOut.Load() {
+		p.pool.HoldBack()
+	}
+	room := p.room()
+	for _, sibling := range p.onSameDisk() {
+		room -= max(sibling.space.awaiting.Load(), 0) + sibling.space.arriving.Load()
+	}
+	return uint64(max(min(int64(free)-p.space.arriving.Load(), room)-int64(p.space.heldBack.Load()), 0))
 }

@@ -14,6 +14,8 @@ type space struct {
 	measured atomic.Pointer[backend.Space]
 	admitted atomic.Int64 // bytes let in since then
 	ours     atomic.Int64 // bytes of the pool's files, which count against a set capacity
+	arriving atomic.Int64
+	awaiting atomic.Int64
 	tending  atomic.Bool
 	heldBack atomic.Uint64                // for allocations
 	siblings atomic.Pointer[[]*Partition] // on the same disk, this one included
@@ -127,6 +129,7 @@ func (p *Partition) Admit(ctx context.Context, n uint64, guaranteed bool) bool {
 			return ctx.Err() != nil // no answer is not "full"; the write will find out
 		}
 		measureAll(ctx, p.onSameDisk())
+		p.pool.HoldBack()
 	}
 }
 
