@@ -20,6 +20,7 @@ import (
 	"nfsquared/internal/access"
 	"nfsquared/internal/admin"
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/control"
 	"nfsquared/internal/datadir"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/layout"
@@ -87,6 +88,7 @@ type Gateway struct {
 	xprtsec    string // the mount option that the rules call for
 	engine     *engine.Engine
 	locks      *nlm.Server
+	control    *control.Files
 
 	undo    []func(context.Context) error // what Close runs, last first
 	closing sync.Once
@@ -199,7 +201,7 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	if err != nil {
 		return err
 	}
-	s.groups = groups
+	s.groups, g.control = groups, s.control
 	if first := s.exports.byName(catalog.RootName); first != nil {
 		g.xprtsec = xprtsecOption(first.rules)
 		if first.ownRules && len(config.Allow) > 0 {
@@ -238,6 +240,7 @@ func (g *Gateway) serveAdmin(ctx context.Context, rules access.Rules, config Con
 		return errors.Join(err, local.Close())
 	}
 	g.onClose(func(context.Context) error { return s.Close() })
+	g.control.Use(s)
 	if config.Copies != 0 {
 		if err := s.KeepCopies(ctx, config.Copies); err != nil {
 			return errors.Join(fmt.Errorf("--copies: %w", err), local.Close())

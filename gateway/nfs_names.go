@@ -2,8 +2,10 @@ package gateway
 
 import (
 	"encoding/binary"
+	"syscall"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/control"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/xref"
@@ -20,6 +22,10 @@ func (q *request) lookup() {
 	in, err := q.open(args.Dir)
 	if err == nil {
 		found, dir, err = q.server.fs.Lookup(&q.Request, in, args.Name)
+	}
+	if args.Name == control.Name && err == error(syscall.ENOENT) { //nolint:errorlint // only a bare Errno is a refusal
+		q.lookupHidden(dir)
+		return
 	}
 	res := nfs3.LookupRes{Status: q.status(err)}
 	if res.Status != nfs3.ErrJukebox {

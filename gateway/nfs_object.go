@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/handle"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/stored"
@@ -11,6 +12,9 @@ import (
 // This file has the procedures that ask about one object, or set its attributes.
 
 func (q *request) stat(h nfs3.Handle) (*catalog.Record, error) {
+	if handle.IsControl(h) {
+		return q.statControl(h)
+	}
 	ref, err := q.open(h)
 	if err != nil {
 		return nil, err

@@ -11,6 +11,7 @@ import (
 
 	"nfsquared/internal/access"
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/control"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/handle"
 	"nfsquared/internal/namespace"
@@ -36,6 +37,7 @@ type server struct {
 	mounts   mounts
 	patience patience
 	locks    *nlm.Server
+	control  *control.Files
 	log      *slog.Logger
 
 	complaints rate.Sometimes
@@ -44,7 +46,7 @@ type server struct {
 
 func newServer(e *engine.Engine, rules access.Rules) (*server, error) {
 	signer, err := handle.NewSigner(e.Pool.Config().Secret)
-	s := &server{engine: e, fs: e.FS, signer: signer, exports: newExports(e, rules), log: e.Log}
+	s := &server{engine: e, fs: e.FS, signer: signer, exports: newExports(e, rules), control: control.New(e), log: e.Log}
 	s.patience.pool, s.complaints.Interval = e.Pool, time.Second
 	s.requests.New = func() any { return &request{server: s} }
 	return s, err
@@ -123,9 +125,10 @@ func replySize(call *oncrpc.Call) int {
 	d, limit := call.Args, uint32(0)
 	switch {
 	case call.Program == nfs3.MountProgram:
-		if call.Procedure == nfs3.MountProcDump {
+		switch call.Procedure {
+		case nfs3.MountProcDump:
 			limit = maxMountBytes
-		} else if call.Procedure == nfs3.MountProcExport {
+		case nfs3.MountProcExport:
 			limit = volume.MaxListBytes
 		}
 	case call.Procedure == nfs3.ProcRead:
@@ -148,7 +151,7 @@ func (s *server) serveNFS(ctx context.Context, call *oncrpc.Call) error {
 	if call.Procedure >= nfs3.ProcCount {
 		return oncrpc.ErrProcUnavail
 	}
-	return s.serve(ctx, call, procedures[call.Procedure])
+	return s.serve(ctx, call, procedureOf(call))
 }
 
 func (s *server) serve(ctx context.Context, call *oncrpc.Call, p procedure) error {
@@ -164,7 +167,7 @@ func (s *server) serve(ctx context.Context, call *oncrpc.Call, p procedure) erro
 }
 
 func (s *server) serveFromMemory(call *oncrpc.Call) bool {
-	if !isOfKind(call.Procedure, reads) {
+	if !isOfKind(call.Procedure, reads) || procedureOf(call).kind != reads {
 		return false
 	}
 	q := s.requests.Get().(*request)

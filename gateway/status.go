@@ -47,6 +47,8 @@ func (q *request) status(err error) nfs3.Status {
 	switch {
 	case errors.Is(err, handle.ErrMalformed):
 		return nfs3.ErrBadHandle
+	case errors.Is(err, handle.ErrControl):
+		return nfs3.ErrAccess
 	case errors.Is(err, handle.ErrForeign):
 		return nfs3.ErrStale
 	case errors.Is(err, catalog.ErrWouldWait), errors.Is(err, catalog.ErrUnknownOutcome):

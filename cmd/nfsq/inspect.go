@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nfsquared/internal/admin"
+	"nfsquared/internal/control"
 )
 
 func statusCommand() *cobra.Command {
@@ -18,6 +19,9 @@ func statusCommand() *cobra.Command {
 	}, func(s *session) error {
 		return ask(s, admin.GetStatus, admin.None{}, func(status admin.Status) {
 			s.line("%s of %s free, %s, served on %s\n", size(status.Free), size(status.Capacity), count(status.Objects, "object"), status.NFS)
+			if status.Reserved > 0 {
+				s.line("%s of the free space is reserved for allocations\n", size(status.Reserved))
+			}
 			s.partitions(status.Partitions)
 			if len(status.Jobs) > 0 {
 				s.line("")
@@ -50,26 +54,12 @@ func (o *output) partitions(all []admin.Partition) {
 
 func whereCommand() *cobra.Command {
 	return withGateway(&cobra.Command{
-		Use: "where PATH", Short: "Show where a file or directory is stored", Example: "  nfsq where /pool/photos/cat.jpg", Args: arguments(1, 1),
+		Use: "where PATH", Short: "Show where a file or directory is stored",
+		Long:    "Show where a file or directory is stored.\n" + pathsHelp,
+		Example: "  nfsq where /pool/photos/cat.jpg", Args: arguments(1, 1),
 	}, func(s *session) error {
-		return ask(s, admin.Where, admin.PathArgs{Path: s.path(0)}, func(at admin.Location) {
-			rows := [][]string{{"path", string(at.Path)}, {"object", fmt.Sprintf("%d, a %s", at.Object, at.Kind)}, {"home", at.Home}}
-			if len(at.Partitions) > 0 {
-				rows = append(rows, []string{"bytes", size(at.Size) + " on " + strings.Join(at.Partitions, ", ")})
-			}
-			s.table(append(rows, fileRows(at.Files)...))
-		})
+		return describe(s, admin.Where, admin.PathArgs{Path: s.path(0)}, (*control.Place).Where)
 	})
-}
-
-func fileRows(files []admin.BackendFile) (rows [][]string) {
-	for _, f := range files {
-		rows = append(rows, []string{"file", f.Partition + ":" + string(f.Path)})
-		if f.Length > 0 {
-			rows = append(rows, []string{"length", strconv.FormatUint(f.Length, 10)})
-		}
-	}
-	return rows
 }
 
 func dumpCommand() *cobra.Command {
@@ -86,7 +76,7 @@ func dumpCommand() *cobra.Command {
 			return err
 		}
 		return show(&s.output, whole, func(d admin.Directory) {
-			s.table(append([][]string{{"path", string(d.Path)}, {"object", d.Object.String()}, {"home", d.Home}}, fileRows(d.Files)...))
+			s.table(append([][]string{{"path", string(d.Path)}, {"object", d.Object.String()}, {"home", d.Home}}, admin.FileRows(d.Files)...))
 			rows := [][]string{{}, {"COOKIE", "KIND", "HOME", "OBJECT", "NAME"}}
 			for _, e := range d.Entries {
 				rows = append(rows, []string{fmt.Sprint(e.Cookie), e.Kind, e.Home, e.Object.String(), string(e.Name)})

@@ -31,6 +31,11 @@ func runJob[Args, Result any](s *session, route admin.Route[Args, jobs.Job], arg
 	if err != nil {
 		return result, err
 	}
+	return seeThrough(s, job, describe)
+}
+
+// seeThrough is runJob for a job that has been started.
+func seeThrough[Result any](s *session, job jobs.Job, describe func(Result)) (result Result, err error) {
 	if s.detach {
 		return result, show(&s.output, job, func(job jobs.Job) { s.line("Job %d is running; `nfsq jobs` shows it.", job.ID) })
 	}
@@ -52,7 +57,7 @@ func (s *session) follow(job jobs.Job) (jobs.Job, error) {
 	defer bar.finish()
 	for id := job.ID; job.State == jobs.Running; bar.show(job.Progress) {
 		var err error
-		if job, err = admin.WaitJob.Call(s.ctx, s.gateway, admin.JobArgs{ID: id}); s.ctx.Err() != nil {
+		if job, err = s.awaitJob(id); s.ctx.Err() != nil {
 			return job, fmt.Errorf("job %d goes on; `nfsq jobs cancel %[1]d` stops it", id)
 		} else if err != nil {
 			return job, fmt.Errorf("lost sight of job %d: %w", id, err)

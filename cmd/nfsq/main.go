@@ -7,19 +7,17 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
-	"strings"
+	"slices"
 	"syscall"
 
 	"github.com/spf13/cobra"
-
-	"nfsquared/internal/safetext"
 )
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	if err := newRoot().ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, safetext.Line("nfsq: "+strings.Join(strings.Fields(err.Error()), " ")))
+	if cmd, err := newRoot().ExecuteContextC(ctx); err != nil {
+		fmt.Fprintln(os.Stderr, errorLine(cmd, err))
 		os.Exit(1)
 	}
 }
@@ -32,6 +30,7 @@ func newRoot() *cobra.Command {
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
+	root.PersistentPreRunE = checkFlags
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 	})
@@ -46,6 +45,7 @@ func newRoot() *cobra.Command {
 	group("Servers", serveCommand(), partitionCommand(), configCommand())
 	group("Exports", volumeCommand())
 	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
+	group("Guaranteed space", mkallocCommand(), lsallocCommand())
 	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), locksCommand(), tokenCommand())
 	group("Growing and shrinking", addCommand(), setCommand(), drainCommand(), adoptCommand())
 	group("Placing files", policyCommand(), layoutCommand(), moveCommand(), rebalanceCommand())
@@ -58,6 +58,9 @@ func arguments(least, most int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) < least || most >= 0 && len(args) > most {
 			return fmt.Errorf("wrong number of arguments; the usage is: %s", cmd.UseLine())
+		}
+		if i := slices.Index(args, ""); i >= 0 {
+			return fmt.Errorf("argument %d is empty; the usage is: %s", i+1, cmd.UseLine())
 		}
 		return nil
 	}

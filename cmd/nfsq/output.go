@@ -1,12 +1,10 @@
 package main
 
 import (
-	"encoding/json"
 	"fmt"
 	"io"
 	"os"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/schollz/progressbar/v3"
@@ -29,10 +27,11 @@ func show[T any](o *output, result T, describe func(T)) error {
 		describe(result)
 		return o.err
 	}
-	encoder := json.NewEncoder(o.out)
-	encoder.SetIndent("", "  ")
-	encoder.SetEscapeHTML(false) // URLs keep their &
-	return encoder.Encode(result)
+	text, err := jsonText(result)
+	if err == nil {
+		_, err = o.out.Write(text)
+	}
+	return err
 }
 
 func (o *output) write(text string) {
@@ -52,20 +51,7 @@ func (o *output) line(format string, args ...any) {
 }
 
 // table prints rows in columns.
-func (o *output) table(rows [][]string) {
-	var text strings.Builder
-	w := tabwriter.NewWriter(&text, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		for i, cell := range row {
-			row[i] = safetext.Line(cell)
-		}
-		_, _ = fmt.Fprintln(w, strings.Join(row, "\t"))
-	}
-	_ = w.Flush() // into memory
-	for row := range strings.Lines(text.String()) {
-		o.write(strings.TrimRight(row, " \n") + "\n")
-	}
-}
+func (o *output) table(rows [][]string) { o.write(safetext.Table(rows)) }
 
 func size(bytes uint64) string { return config.Size(bytes).String() }
 

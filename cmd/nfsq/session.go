@@ -13,6 +13,7 @@ import (
 	"nfsquared/internal/admin"
 	"nfsquared/internal/certs"
 	"nfsquared/internal/datadir"
+	"nfsquared/internal/jobs"
 	"nfsquared/internal/safetext"
 )
 
@@ -23,6 +24,9 @@ type session struct {
 	gateway *admin.Client
 	args    []string
 	detach  bool
+	named   bool // the gateway, by a flag
+	// awaitJob returns a job when it ends, or else soon.
+	awaitJob func(jobs.ID) (jobs.Job, error)
 }
 
 // withGateway gives a command the flags that find a gateway, and run as its action.
@@ -40,6 +44,8 @@ func withGateway(cmd *cobra.Command, run func(*session) error) *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("data", "gateway")
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		s.ctx, s.args, s.out = cmd.Context(), args, cmd.OutOrStdout()
+		s.named = data != "" || url != ""
+		s.awaitJob = func(id jobs.ID) (jobs.Job, error) { return admin.WaitJob.Call(s.ctx, s.gateway, admin.JobArgs{ID: id}) }
 		if s.gateway = admin.Local(cmp.Or(data, os.Getenv("NFSQ_DATA"), datadir.Default)); url != "" {
 			if s.gateway, err = remoteGateway(url, tokenFile, ca); err != nil {
 				return err

@@ -44,17 +44,28 @@ func (s *Server) homeOf(ref xref.Ref) string {
 	return s.engine.Pool.NameOf(s.engine.Pool.Config().HostOf(ref.Home()))
 }
 
-// settled returns the object at a path, once its bytes have got to their partitions if that is soon.
-func (s *Server) settled(ctx context.Context, path safetext.Name) (*catalog.Record, error) {
-	r, err := s.engine.Resolve(ctx, string(path))
+// settled returns an object, once its bytes have got to their partitions if that is soon.
+func (s *Server) settled(ctx context.Context, r *catalog.Record) *catalog.Record {
 	if r.Unsettled() {
 		soon, cancel := context.WithTimeout(ctx, settlePatience)
 		defer cancel()
 		if settled, err := s.engine.Content.Settle(&catalog.Op{Ctx: soon}, r.Ref); err == nil {
-			r = settled
+			return settled
 		}
 	}
-	return r, err
+	return r
+}
+
+// byPath turns what describes an object into a route.
+func byPath[Result any](s *Server, describe func(context.Context, *catalog.Record, safetext.Name) (Result, error),
+) func(context.Context, PathArgs) (Result, error) {
+	return func(ctx context.Context, args PathArgs) (result Result, err error) {
+		r, err := s.engine.Resolve(ctx, string(args.Path))
+		if err != nil {
+			return result, err
+		}
+		return describe(ctx, r, args.Path)
+	}
 }
 
 // partitionsOf returns the names of the partitions that hold a file's bytes.
@@ -68,13 +79,11 @@ func (s *Server) partitionsOf(r *catalog.Record) []string {
 	return names
 }
 
-func (s *Server) where(ctx context.Context, args PathArgs) (Location, error) {
-	r, err := s.settled(ctx, args.Path)
-	if err != nil {
-		return Location{}, err
-	}
-	at := Location{
-		Path: args.Path, Kind: r.Kind.String(), Object: r.Ref, Size: r.Size, Home: s.homeOf(r.Ref),
+// Locate says where the object at a path is stored.
+func (s *Server) Locate(ctx context.Context, r *catalog.Record, path safetext.Name) (at Location, err error) {
+	r = s.settled(ctx, r)
+	at = Location{
+		Path: path, Kind: r.Kind.String(), Object: r.Ref, Size: r.Size, Home: s.homeOf(r.Ref),
 		Partitions: s.partitionsOf(r), Files: []BackendFile{},
 	}
 	for _, piece := range r.Layout {

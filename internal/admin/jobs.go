@@ -37,7 +37,11 @@ func (s *Server) cancelJob(ctx context.Context, args JobArgs) (jobs.Job, error) 
 func starter[Request fmt.Stringer, Args, Result any](s *Server, kind string, resumes bool,
 	plan func(context.Context, Request) (Args, error), run func(context.Context, Args, jobs.Report) (Result, error),
 ) func(context.Context, Request) (jobs.Job, error) {
-	defined := jobs.Define(s.jobs, kind, resumes, run)
+	return planned(jobs.Define(s.jobs, kind, resumes, run), plan)
+}
+
+func planned[Request fmt.Stringer, Args any](defined jobs.Kind[Args], plan func(context.Context, Request) (Args, error),
+) func(context.Context, Request) (jobs.Job, error) {
 	return func(ctx context.Context, req Request) (jobs.Job, error) {
 		args, err := plan(ctx, req)
 		if err != nil {

@@ -38,6 +38,9 @@ const (
 	RemoveVolume Route[RemoveVolumeArgs, jobs.Job] = "volumes/remove"
 	GetRules     Route[RulesArgs, Rules]           = "volumes/rules"
 
+	Allocate      Route[AllocateArgs, Allocation]   = "allocations/set"
+	GetAllocation Route[AllocationArgs, Allocation] = "allocations"
+
 	Move      Route[mover.MoveRequest, jobs.Job]      = "move"
 	Rebalance Route[mover.RebalanceRequest, jobs.Job] = "rebalance"
 	Drain     Route[mover.DrainRequest, jobs.Job]     = "drain"
@@ -50,7 +53,7 @@ const (
 func (s *Server) routes() {
 	GetStatus.serve(s, s.status)
 	GetToken.serve(s, func(context.Context, None) (Token, error) { return Token{s.opts.Token}, nil })
-	Where.serve(s, s.where)
+	Where.serve(s, byPath(s, s.Locate))
 	Dump.serve(s, s.dump)
 	s.serveProfiles()
 
@@ -70,6 +73,8 @@ func (s *Server) routes() {
 	Set.serve(s, s.set)
 
 	s.volumeRoutes()
+	Allocate.serve(s, s.allocate)
+	GetAllocation.serve(s, s.allocation)
 
 	m := mover.Mover{Engine: s.engine}
 	ListPolicies.serve(s, s.policies)
@@ -82,8 +87,9 @@ func (s *Server) routes() {
 	Drain.serve(s, starter(s, "drain", true, m.PlanDrain, s.drain))
 	Adopt.serve(s, starter(s, "adopt", true, m.PlanAdopt, m.Adopt))
 	Scrub.serve(s, starter(s, "scrub", true, m.PlanScrub, m.Scrub))
-	GetLayout.serve(s, s.layout)
-	s.convert = starter(s, "layout", true, m.PlanLayout, m.Convert)
+	GetLayout.serve(s, byPath(s, s.LayoutOf))
+	s.layoutJobs = jobs.Define(s.jobs, "layout", true, m.Convert)
+	s.convert = planned(s.layoutJobs, m.PlanLayout)
 	SetLayout.serve(s, s.convert)
 }
 

@@ -48,6 +48,7 @@ type Server struct {
 	end    context.CancelFunc
 
 	convert      func(context.Context, mover.LayoutRequest) (jobs.Job, error)
+	layoutJobs   jobs.Kind[mover.LayoutJob]
 	finishVolume jobs.Kind[handle.Export]
 	repairing    sync.WaitGroup
 
@@ -61,7 +62,8 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 	s.http = &http.Server{
 		Handler: s.mux, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: time.Minute,
 		BaseContext: func(net.Listener) context.Context { return life },
-		ErrorLog:    slog.NewLogLogger(e.Log.Handler(), slog.LevelDebug),
+		ConnState:   limitConnections(maxConnections), MaxHeaderBytes: maxHeaderBytes,
+		ErrorLog: slog.NewLogLogger(e.Log.Handler(), slog.LevelDebug),
 	}
 	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
 	s.routes()

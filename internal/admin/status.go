@@ -29,6 +29,9 @@ type Status struct {
 	InlineBytes int64 `json:"inline_bytes"`
 	// GarbageFiles counts the backend files that wait to be removed, or for their removal to be durable.
 	GarbageFiles int64 `json:"garbage_files"`
+	// Reserved is the part of Free that allocations are guaranteed. Uncovered is what the partitions lack of that.
+	Reserved  uint64 `json:"reserved"`
+	Uncovered uint64 `json:"uncovered"`
 	// Warnings say, in words, all that needs an operator.
 	Warnings []string `json:"warnings"`
 }
@@ -102,6 +105,7 @@ func (s *Server) status(ctx context.Context, _ None) (Status, error) {
 		}
 	}
 	s.addActivity(ctx, &status)
+	s.addReserved(ctx, &status)
 	status.Warnings = append(status.Warnings, s.volumeWarnings()...)
 	return status, nil
 }
