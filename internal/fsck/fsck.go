@@ -77,7 +77,7 @@ func Check(ctx context.Context, e *engine.Engine, opts Options, progress jobs.Re
 		p := &pass{
 			Reader: NewReader(ctx, e, opts.Patience), repair: opts.Repair && n < maxPasses, progress: progress,
 			began: catalog.Now(), started: time.Now(), afterRepairs: n > 1, tally: tally{}, bereft: bereft, dangling: map[xref.Ref]bool{},
-			lostAndFound: map[xref.Ref]xref.Ref{},
+			lostAndFound: map[xref.Ref]xref.Ref{}, books: books{misfiled: map[xref.Ref]misfiled{}},
 		}
 		err := p.run()
 		// A pass that repaired something is followed by another, which finds again what is left.
@@ -109,6 +109,7 @@ type pass struct {
 	bereft       map[xref.Ref]bool     // directories that have lost entries, over all passes
 	dangling     map[xref.Ref]bool     // objects that have an entry and no record, until they get one
 	lostAndFound map[xref.Ref]xref.Ref // by the root of its volume
+	books        books
 	objects      uint64
 	expected     uint64
 
@@ -119,7 +120,7 @@ type pass struct {
 }
 
 func (p *pass) run() error {
-	for _, step := range []func() error{p.checkStored, p.checkRoots, p.checkObjects, p.checkStrays, p.checkNames, p.checkBooks} {
+	for _, step := range []func() error{p.checkStored, p.checkRoots, p.checkObjects, p.checkStrays, p.checkNames, p.checkAllocations, p.checkBooks} {
 		if err := step(); err != nil || p.ctx.Err() != nil {
 			return cmp.Or(p.ctx.Err(), err)
 		}
@@ -224,14 +225,14 @@ func (p *pass) checkStored() error {
 			return fmt.Errorf("%s: %w", part.Name(), err)
 		}
 	}
+	if p.engine.Pool.MayBeOutOfDate() {
+		p.missed(pool.ErrCannotTell)
+		p.found(Unavailable, "", pool.ErrCannotTell.Error(), nil)
+	}
 	var damage []catalog.Damage
 	for _, c := range p.engine.Catalogs.All() {
 		err := p.OnCatalog(c.ID, func(op *catalog.Op, c *catalog.Catalog) error {
-			note := func(d catalog.Damage) { damage = append(damage, d) }
-			if err := c.VerifyMirrors(op.Ctx, p.repair, note); err != nil || len(damage) > 0 && !p.repair {
-				return err
-			}
-			return c.Verify(op.Ctx, p.repair, note)
+			return c.Verify(op.Ctx, p.repair, func(d catalog.Damage) { damage = append(damage, d) })
 		})
 		switch {
 		case p.ctx.Err() != nil:

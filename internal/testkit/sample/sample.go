@@ -86,6 +86,14 @@ func (p Pool) Mkdir(paths ...string) {
 	}
 }
 
+// Allocate makes an allocation, or resizes it.
+func (p Pool) Allocate(at string, size uint64) {
+	p.T.Helper()
+	n := p.name(at)
+	_, err := p.FS.Allocate(p.Root(), n.Dir, n.Name, size, namespace.Attrs{Set: namespace.Mode, Mode: 0o755})
+	p.Must(err)
+}
+
 // Bytes returns n bytes that depend on a seed. They repeat, so that they compress.
 func Bytes(seed string, n int) []byte {
 	b := make([]byte, n)
