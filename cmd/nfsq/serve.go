@@ -108,6 +108,7 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 		}
 		return err
 	}
+	go paceCollector(cmd.Context())
 	o := output{out: cmd.OutOrStdout()}
 	o.line("The pool is ready. Mount it with:\n\n  sudo %s\n", g.MountCommand())
 	select {

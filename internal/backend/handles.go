@@ -36,6 +36,9 @@ func NewHandleCache(entries int) *HandleCache {
 	return &HandleCache{cache}
 }
 
+// Clear forgets every handle.
+func (c *HandleCache) Clear() { c.lru.Purge() }
+
 // handleTable is one client's share of a HandleCache.
 //
 // A reply that was overtaken by a removal must not bring the removed file's

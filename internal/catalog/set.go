@@ -158,3 +158,9 @@ func (s *Set) Close(ctx context.Context) {
 	s.abandoned.Wait()
 	s.end()
 }
+
+// Forget empties the caches.
+func (s *Set) Forget() {
+	s.records.Clear()
+	s.entries.Clear()
+}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"log/slog"
 	"os"
+	"sync"
 	"time"
 
 	"nfsquared/internal/catalog"
@@ -45,8 +46,9 @@ type Engine struct {
 	Volumes  *volume.Set
 	Log      *slog.Logger
 
-	index     *index.Index
-	temporary string
+	index       *index.Index
+	temporary   string
+	stopResting func()
 }
 
 // Open opens a pool. Its catalogs go on opening in the background.
@@ -74,6 +76,10 @@ func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e.Content = content.Open(e.Pool, e.Catalogs, content.Options{Placer: e.Placer, Linger: opts.Linger, Log: e.Log})
 	e.FS = namespace.New(e.Pool, e.Catalogs, e.Content, e.Placer)
 	e.Volumes = volume.New(e.Pool, e.Catalogs, e.FS, e.Placer)
+	life, end := context.WithCancel(context.Background())
+	var resting sync.WaitGroup
+	resting.Go(func() { e.restWhenIdle(life) })
+	e.stopResting = func() { end(); resting.Wait() }
 	return e, nil
 }
 
@@ -81,6 +87,7 @@ func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
 // next start has nothing to recover; nothing is lost if it does not get that far.
 // With a ctx that has already ended it writes nothing, as in a crash.
 func (e *Engine) Close(ctx context.Context) error {
+	e.stopResting()
 	orderly := ctx.Err() == nil
 	settling, cancel := ctx, context.CancelFunc(func() {})
 	if deadline, ok := ctx.Deadline(); ok { // leave the checkpoints their share

@@ -33,10 +33,10 @@ func Open(dir string, memory int64) (*Index, error) {
 	_ = os.Remove(marker) // should Badger panic on what it finds, the next start does not try again
 
 	opts := badger.DefaultOptions(dir).WithLogger(nil).WithMetricsEnabled(false).
-		WithDetectConflicts(false).WithCompression(options.None).
+		WithDetectConflicts(false).WithCompression(options.Snappy).
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithMemTableSize(max(memory/8, 4<<20)).WithNumMemtables(2).WithNumCompactors(2).
-		WithBlockCacheSize(max(memory/2, 1<<20)).
+		WithBlockCacheSize(max(memory/4, 1<<20)).
 		WithValueThreshold(512 << 10).WithValueLogFileSize(16 << 20)
 	var db *badger.DB
 	err := os.ErrNotExist
@@ -121,6 +121,9 @@ func (x *Index) check(err error) error {
 	}
 	return fmt.Errorf("the gateway's index failed (a restart rebuilds it): %w", err)
 }
+
+// Rest gives back the memory that only makes reading quicker.
+func (x *Index) Rest() { x.unmapPages() }
 
 // Get returns a copy of the value of key, or nil if there is none.
 func (x *Index) Get(key []byte) (value []byte, err error) {

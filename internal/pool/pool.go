@@ -128,6 +128,9 @@ func (p *Pool) Changed() <-chan struct{} {
 	return p.changed
 }
 
+// Forget empties the cache of backend file handles.
+func (p *Pool) Forget() { p.handles.Clear() }
+
 // ReadOnly reports whether the pool was opened for reading only.
 func (p *Pool) ReadOnly() bool { return p.opts.ReadOnly }
 

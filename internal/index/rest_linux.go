@@ -1,0 +1,46 @@
+package index
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/table"
+	"golang.org/x/sys/unix"
+)
+
+// unmapPages takes the pages of Badger's tables out of this process. They stay in the kernel's cache.
+func (x *Index) unmapPages() {
+	dir, err := filepath.EvalSymlinks(x.db.Opts().Dir)
+	if err == nil {
+		dir, err = filepath.Abs(dir)
+	}
+	if err != nil {
+		return
+	}
+	names := func() (all []string) {
+		for _, t := range x.db.Tables() {
+			all = append(all, table.NewFilename(t.ID, dir))
+		}
+		return all
+	}
+	// An iterator keeps the tables of its time mapped, so that their addresses cannot come to be other memory.
+	before := names()
+	_ = x.db.View(func(txn *badger.Txn) error {
+		defer txn.NewIterator(badger.IteratorOptions{}).Close()
+		pinned := slices.DeleteFunc(names(), func(name string) bool { return !slices.Contains(before, name) })
+		maps, _ := os.ReadFile("/proc/self/maps")
+		for line := range strings.Lines(string(maps)) {
+			var from, to uintptr
+			if i := strings.IndexByte(line, '/'); i >= 0 && slices.Contains(pinned, strings.TrimSuffix(line[i:], "\n")) {
+				if _, err := fmt.Sscanf(line, "%x-%x", &from, &to); err == nil {
+					_, _, _ = unix.Syscall(unix.SYS_MADVISE, from, to-from, unix.MADV_DONTNEED)
+				}
+			}
+		}
+		return nil
+	})
+}
