@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"nfsquared/internal/fsck"
 	"nfsquared/internal/jobs"
@@ -25,19 +26,23 @@ type SetArgs struct {
 	pool.Traits
 }
 
-func described(part *pool.Partition, err error) (Partition, error) {
+func (s *Server) described(part *pool.Partition, err error) (Partition, error) {
 	if err != nil {
 		return Partition{}, err
 	}
-	return describePartition(part), nil
+	p := describePartition(part)
+	for _, c := range s.engine.Catalogs.All() {
+		p.Files += c.Stats().Usage[part.ID].Pieces
+	}
+	return p, nil
 }
 
 func (s *Server) add(ctx context.Context, args AddArgs) (Partition, error) {
-	return described(s.engine.Pool.Add(ctx, args.URL, args.Traits))
+	return s.described(s.engine.Pool.Add(ctx, args.URL, args.Traits))
 }
 
 func (s *Server) join(ctx context.Context, args AddArgs) (Partition, error) {
-	return described(s.engine.Pool.Join(ctx, args.URL, args.Traits))
+	return s.described(s.engine.Pool.Join(ctx, args.URL, args.Traits))
 }
 
 func (s *Server) set(ctx context.Context, args SetArgs) (Partition, error) {
@@ -58,23 +63,25 @@ func (s *Server) set(ctx context.Context, args SetArgs) (Partition, error) {
 			*role = pool.Active
 		}
 	}
-	return described(part, p.Set(ctx, part.ID, args.Traits, role))
+	return s.described(part, p.Set(ctx, part.ID, args.Traits, role))
 }
 
-// drain also mends the tree, if a catalog was written off with the partition.
+// drain also mends the tree, if metadata was written off with the partition.
 func (s *Server) drain(ctx context.Context, job mover.DrainJob, report jobs.Report) (mover.Summary, error) {
 	summary, err := mover.Mover{Engine: s.engine}.Drain(ctx, job, report)
-	if config := s.engine.Pool.Config(); !job.Lost || len(config.Catalogs) == len(config.Members) || ctx.Err() != nil {
+	p := s.engine.Pool
+	if whole := len(p.Config().Catalogs) == len(p.Config().Members) && !p.MayHaveGoneBack(); whole || !job.Lost || ctx.Err() != nil {
 		return summary, err
 	}
 	mended, checkErr := fsck.Check(ctx, s.engine, fsck.Options{Repair: true}, report)
-	for _, p := range mended.Problems {
-		if p.Kind == fsck.Reference {
-			summary.Failed, summary.Failures = summary.Failed+1, append(summary.Failures, mover.Failure{Path: p.Path, Cause: string(p.Detail)})
+	for _, problem := range mended.Problems {
+		if problem.Kind == fsck.Reference {
+			summary.Failed++
+			summary.Failures = append(summary.Failures, mover.Failure{Path: problem.Path, Cause: string(problem.Detail)})
 		}
-	}
-	if mended.Found > mended.Left {
-		err = errors.New("it held the only copy of some metadata; the files that have lost their names are in /pool/lost+found")
+		if slices.Contains([]fsck.Kind{fsck.Reference, fsck.Unreachable, fsck.Orphan}, problem.Kind) {
+			err = errors.New("it held the only current copy of some metadata; the files that have lost their names are in /pool/lost+found")
+		}
 	}
 	return summary, cmp.Or(checkErr, err)
 }

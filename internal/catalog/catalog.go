@@ -56,9 +56,10 @@ type Catalog struct {
 	wantSalvage                signal
 
 	// Set on the way to the phases readable and writable.
-	epoch   stored.Epoch
-	tree    *table.Tree
-	journal *journal.Journal
+	epoch      stored.Epoch
+	tree       *table.Tree
+	journal    *journal.Journal
+	passedOver map[pool.ID]error // the mirrors that opening could not use
 
 	checkpointing *semaphore.Weighted // guards head, next and the catalog's files
 	head          head
@@ -235,12 +236,10 @@ func (c *Catalog) replay(salvage bool) error {
 	for i := 0; err == nil && i < len(h.spans); i++ {
 		// What was read must not be lost to a power cut, for answers will rest on it.
 		if !c.set.readOnly && h.spans[i].End == 0 {
-			if err = c.commitJournal(h.spans[i].Epoch); err == nil {
-				err = c.levelJournal(h.spans[i])
-			}
+			err = c.commitJournal(h.spans[i].Epoch)
 		}
 		if err == nil {
-			h.spans[i], err = journal.Replay(c.life, c.host, h.spans[i], salvage, apply)
+			h.spans[i], err = c.replayJournal(h.spans[i], salvage, apply)
 		}
 	}
 	if err != nil {

@@ -5,22 +5,28 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
 
 	"nfsquared/internal/journal"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
+	"nfsquared/internal/table"
 )
 
 // A crash can leave a catalog's mirrors one unacknowledged write apart. Opening
 // takes the furthest of them and brings the others level, so that any can be lost afterwards.
 
-// newestHead is readHead over all mirrors.
+// newestHead is readHead over all mirrors. It gives up those that cannot follow the head that it returns.
 func (c *Catalog) newestHead() (newest head, highest stored.Epoch, err error) {
-	damaged := map[pool.ID]error{}
+	c.passedOver = map[pool.ID]error{}
+	reached := map[pool.ID]table.Generation{}
 	err = c.host.EachMirror(c.life, func(ctx context.Context, on pool.ID) error {
 		h, epoch, err := readHead(ctx, c.ID, c.host)
+		highest = max(highest, epoch)
 		if errors.Is(err, stored.ErrDamaged) {
-			if damaged[on] = err; newest.gen.Epoch == 0 {
+			if c.passedOver[on] = err; newest.gen.Epoch == 0 {
 				newest.catalog = h.catalog // it passes its checksum, which a salvage wants to know
 			}
 			return nil
@@ -28,72 +34,120 @@ func (c *Catalog) newestHead() (newest head, highest stored.Epoch, err error) {
 		if cmp.Or(cmp.Compare(h.gen.Epoch, newest.gen.Epoch), cmp.Compare(h.gen.Checkpoint, newest.gen.Checkpoint)) > 0 {
 			newest = h
 		}
-		highest = max(highest, epoch)
+		reached[on] = h.gen
 		return err
 	})
-	for on, damage := range damaged {
-		if err == nil && newest.gen.Epoch == 0 {
-			err = damage
-		} else if err == nil && !c.set.readOnly {
+	if err == nil && newest.gen.Epoch == 0 {
+		err = cmp.Or(append(slices.Collect(maps.Values(c.passedOver)), pool.ErrDown)...)
+		clear(c.passedOver)
+	}
+	if err == nil {
+		err = c.host.EachMirror(c.life, func(ctx context.Context, on pool.ID) error {
+			if gen, whole := reached[on]; !whole || gen == newest.gen {
+				return nil
+			}
+			return c.passOverUnlessLevel(ctx, on, newest)
+		})
+	}
+	for on, damage := range c.passedOver {
+		if err == nil && !c.set.readOnly {
 			err = c.host.Distrust(c.life, on, damage)
 		}
-	}
-	if err == nil && newest.gen.Epoch == 0 {
-		err = pool.ErrDown
 	}
 	return newest, highest, err
 }
 
-// levelJournal gives every mirror the longest whole journal of a span.
-func (c *Catalog) levelJournal(span journal.Span) error {
-	if !c.host.Mirrored() {
-		return nil
-	}
-	var best []byte
-	ends := map[journal.Seq]bool{}
-	name, longest := journal.FileName(span.Epoch), journal.Seq(0)
-	err := c.host.EachMirror(c.life, func(ctx context.Context, _ pool.ID) error {
-		found, err := journal.Replay(ctx, c.host, span, false, func([]byte) error { return nil })
-		if errors.Is(err, stored.ErrDamaged) {
-			found.End, err = 0, nil
+// passOverUnlessLevel tells a mirror that missed only a head from one that was put back from a backup.
+// The meta table is the last that a checkpoint writes before the head.
+func (c *Catalog) passOverUnlessLevel(ctx context.Context, on pool.ID, h head) error {
+	for _, part := range h.meta.Parts {
+		name := table.FileName(table.Meta, part.Generation)
+		n, err := c.host.ReadAt(ctx, name, make([]byte, 1), part.Length-1)
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
 		}
-		if ends[found.End] = true; err == nil && found.End > longest {
-			longest = found.End
-			best, err = stored.ReadFile(ctx, c.host, name, journal.MaxSize)
+		if n == 0 {
+			c.passedOver[on] = stored.Damaged("it is out of date, and lacks %s", name)
 		}
-		return err
-	})
-	if err != nil || len(ends) == 1 {
-		return err
 	}
-	if err := c.host.Create(c.life, name); err != nil {
-		return err
-	}
-	return c.host.Write(c.life, name, 0, best)
+	return nil
 }
 
-// VerifyMirrors reads each mirror by itself, and calls found for those that are damaged
-// while another is not. With drop set they are given up, and so made anew.
-func (c *Catalog) VerifyMirrors(ctx context.Context, drop bool, found func(Damage)) error {
+// replayJournal replays a span from the mirror that has the most of it, after giving that to the others.
+func (c *Catalog) replayJournal(span journal.Span, salvage bool, apply func([]byte) error) (journal.Span, error) {
+	if !c.host.Mirrored() {
+		return journal.Replay(c.life, c.host, span, salvage, apply)
+	}
+	from, longest := c.life, span
+	ends, damaged := map[journal.Seq]bool{}, map[pool.ID]error{}
+	err := c.host.EachMirror(c.life, func(ctx context.Context, on pool.ID) error {
+		found, err := journal.Replay(ctx, c.host, span, false, func([]byte) error { return nil })
+		if errors.Is(err, stored.ErrDamaged) {
+			damaged[on] = err
+			return nil
+		}
+		if len(ends) == 0 || found.End > longest.End {
+			from, longest = ctx, found
+		}
+		ends[found.End] = true
+		return err
+	})
+	switch {
+	case err != nil || len(ends) == 0 || len(ends) == 1 && len(damaged) == 0:
+	case c.set.readOnly:
+		maps.Copy(c.passedOver, damaged)
+	default:
+		err = c.spread(from, journal.FileName(span.Epoch))
+	}
+	if err != nil {
+		return span, err
+	}
+	return journal.Replay(from, c.host, longest, salvage, apply)
+}
+
+// spread gives every mirror the journal file that one has.
+func (c *Catalog) spread(from context.Context, name string) error {
+	content, err := stored.ReadFile(from, c.host, name, journal.MaxSize)
+	if err == nil {
+		err = c.host.Create(c.life, name)
+	}
+	if err != nil {
+		return err
+	}
+	return c.host.Write(c.life, name, 0, content)
+}
+
+// verifyEachMirror reads each mirror by itself.
+func (c *Catalog) verifyEachMirror(ctx context.Context, how remedy, found func(Damage)) error {
+	return c.host.EachMirror(ctx, func(ctx context.Context, on pool.ID) error {
+		note := func(d Damage) {
+			d.Err = fmt.Errorf("the mirror on %s: %w", c.set.pool.NameOf(on), d.Err)
+			found(d)
+		}
+		if damage := c.passedOver[on]; damage != nil && c.set.readOnly {
+			note(Damage{Err: damage, Whole: true})
+			return nil
+		}
+		return c.verifyFiles(ctx, how, false, note)
+	})
+}
+
+// VerifyMirrors calls found for the files that are damaged on one mirror and can be had
+// whole from elsewhere. With renew set it writes them anew. Other damage is left to Verify.
+func (c *Catalog) VerifyMirrors(ctx context.Context, renew bool, found func(Damage)) error {
 	if !c.host.Mirrored() {
 		return nil
 	}
-	damaged, clean := map[pool.ID]error{}, false
-	err := c.host.EachMirror(ctx, func(ctx context.Context, on pool.ID) error {
-		err := c.Verify(ctx, false, func(d Damage) { damaged[on] = d.Err })
-		if errors.Is(err, stored.ErrDamaged) {
-			damaged[on], err = err, nil
-		}
-		clean = clean || damaged[on] == nil
-		return err
-	})
-	for on, damage := range damaged {
-		if err == nil && clean && drop {
-			err = c.host.Distrust(ctx, on, damage)
-		}
-		if clean {
-			found(Damage{Err: fmt.Errorf("the mirror on %s: %w", c.set.pool.NameOf(on), damage), Salvaged: drop && err == nil, Whole: true})
-		}
+	how := leaveAlone
+	if renew {
+		how = renewWhole
 	}
-	return err
+	if err := c.awaitOpen(ctx, false, found); err != nil {
+		return err
+	}
+	return unlessDamage(c.verifyEachMirror(ctx, how, func(d Damage) {
+		if d.Whole {
+			found(d)
+		}
+	}))
 }

@@ -32,25 +32,44 @@ type Damage struct {
 // each damaged one. With salvage set it keeps what is still good and writes that anew.
 // An error means that the catalog cannot be used.
 func (c *Catalog) Verify(ctx context.Context, salvage bool, found func(Damage)) error {
-	rewrite := false
-	note := func(d Damage) { rewrite = rewrite || d.Salvaged; found(d) }
-	if err := c.awaitOpen(ctx, salvage, note); err != nil {
+	salvaged, how := false, leaveAlone
+	if salvage {
+		how = keepRemains
+	}
+	if err := c.awaitOpen(ctx, salvage, func(d Damage) { salvaged = true; found(d) }); err != nil {
 		return err
 	}
+	if c.host.Mirrored() && !salvaged {
+		return c.verifyEachMirror(ctx, how, found)
+	}
+	return c.verifyFiles(ctx, how, salvaged, found)
+}
+
+// remedy is what is done about damage.
+type remedy int
+
+const (
+	leaveAlone  remedy = iota
+	renewWhole         // what can be had whole is written anew
+	keepRemains        // and of the rest, what is still good
+)
+
+func (c *Catalog) verifyFiles(ctx context.Context, how remedy, rewrite bool, found func(Damage)) error {
+	note := func(d Damage) { rewrite = rewrite || d.Salvaged; found(d) }
 	// The journal's file comes first: if it is gone, a checkpoint is waiting for it and holds the lock.
-	err := c.verifyJournalFile(ctx, salvage)
-	if !salvage && err != nil {
+	err := c.verifyJournalFile(ctx, how != leaveAlone)
+	if how == leaveAlone && err != nil && !c.host.Mirrored() {
 		return err
 	}
 	if err == nil && !rewrite { // else a checkpoint replaces both anyway
 		err = cmp.Or(c.verifyHead(ctx), c.verifyBatches(ctx))
 	}
 	if errors.Is(err, stored.ErrDamaged) {
-		note(Damage{Err: err, Salvaged: salvage, Whole: true})
+		note(Damage{Err: err, Salvaged: how != leaveAlone, Whole: true})
 	} else if err != nil {
 		return err
 	}
-	if err := c.verifyTable(ctx, table.Meta, salvage, note); err != nil || !rewrite || c.set.readOnly {
+	if err := c.verifyTable(ctx, table.Meta, how, note); err != nil || !rewrite || c.set.readOnly {
 		return err
 	}
 	return c.Checkpoint(ctx)
@@ -175,15 +194,20 @@ func (c *Catalog) verifyBatches(ctx context.Context) error {
 	})
 }
 
-func (c *Catalog) verifyTable(ctx context.Context, id table.ID, salvage bool, found func(Damage)) error {
-	d := Damage{Salvaged: salvage}
+func (c *Catalog) verifyTable(ctx context.Context, id table.ID, how remedy, found func(Damage)) error {
+	var d Damage
 	if id.Kind == stored.DirectoryTable {
 		d.Dir = xref.Ref(id.Number)
 	}
 	err := c.betweenCheckpoints(ctx, func() (err error) {
-		if err := c.tree.Verify(ctx, id); !errors.Is(err, stored.ErrDamaged) {
+		if err = c.tree.Verify(ctx, id); !errors.Is(err, stored.ErrDamaged) {
 			return err
-		} else if d.Err = err; !salvage {
+		}
+		d.Err = err
+		if d.Whole, err = c.tree.Mendable(ctx, id); err != nil {
+			return err
+		}
+		if d.Salvaged = how == keepRemains || how == renewWhole && d.Whole; !d.Salvaged {
 			return nil
 		}
 		if d.Whole, err = c.tree.Salvage(ctx, id); err != nil || d.Whole {
@@ -200,8 +224,8 @@ func (c *Catalog) verifyTable(ctx context.Context, id table.ID, salvage bool, fo
 	if id.Kind == stored.DirectoryTable {
 		return nil
 	}
-	err = c.tree.Children(ctx, id, func(child table.ID) error { return c.verifyTable(ctx, child, salvage, found) })
-	if errors.Is(err, stored.ErrDamaged) && d.Err != nil && !salvage {
+	err = c.tree.Children(ctx, id, func(child table.ID) error { return c.verifyTable(ctx, child, how, found) })
+	if errors.Is(err, stored.ErrDamaged) && d.Err != nil && !d.Salvaged {
 		return nil // that was reported
 	}
 	return err

@@ -249,7 +249,8 @@ func (d *FS) Usage() (billynfs.Usage, error) {
 	if err != nil {
 		return billynfs.Usage{}, &fs.PathError{Op: "statfs", Path: d.Root(), Err: err}
 	}
-	id := uint64(uint32(st.Fsid.Val[0]))<<32 | uint64(uint32(st.Fsid.Val[1]))
+	// In the order that other servers use, so that a gateway sees when they export the same disk.
+	id := uint64(uint32(st.Fsid.Val[1]))<<32 | uint64(uint32(st.Fsid.Val[0]))
 	if id == 0 { // FUSE and NFS leave it out.
 		id = wide(top.Dev)
 	}

@@ -1,12 +1,14 @@
 package pool
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/semaphore"
 
@@ -53,8 +55,7 @@ func (h *Host) all(test func(*Partition) bool) bool {
 	if h.pool.opts.ReadOnly {
 		return passed > 0
 	}
-	// A join that an earlier gateway left may have been finished in a config that is out of sight.
-	return passed > 0 && passed == len(place.On) && (place.Joining == 0 || h.joining.Load() != nil) && h.pool.trusts(config)
+	return passed > 0 && passed == len(place.On) && h.pool.trusts(config)
 }
 
 // Leased reports whether this gateway is sure to own the catalog now.
@@ -131,16 +132,7 @@ func (h *Host) change(ctx context.Context, touched extent, do func(context.Conte
 	case 1:
 		return do(ctx, h.on(mirrors[0]))
 	}
-	errs := make([]error, len(mirrors))
-	var all sync.WaitGroup
-	for i, part := range mirrors {
-		all.Go(func() {
-			ctx, cancel := part.UnlessGone(ctx)
-			defer cancel()
-			errs[i] = do(ctx, h.on(part))
-		})
-	}
-	all.Wait()
+	errs := h.onEach(ctx, mirrors, do)
 	for i, err := range errs {
 		if err != nil && (IsFull(err) || ctx.Err() != nil || !slices.Contains(errs, nil)) {
 			return err
@@ -151,6 +143,29 @@ func (h *Host) change(ctx context.Context, touched extent, do func(context.Conte
 		}
 	}
 	return nil
+}
+
+// onEach does the same to several mirrors at once. It gives up on one that lags far behind another.
+func (h *Host) onEach(ctx context.Context, mirrors []*Partition, do func(context.Context, stored.Files) error) []error {
+	ctx, giveUp := context.WithCancel(ctx)
+	defer giveUp()
+	var patience *time.Timer
+	var first sync.Once
+	errs := make([]error, len(mirrors))
+	var all sync.WaitGroup
+	for i, part := range mirrors {
+		all.Go(func() {
+			ctx, cancel := part.UnlessGone(ctx)
+			defer cancel()
+			if errs[i] = do(ctx, h.on(part)); errs[i] == nil {
+				first.Do(func() { patience = time.AfterFunc(h.pool.stallLimit(), giveUp) })
+			}
+		})
+	}
+	if all.Wait(); patience != nil {
+		patience.Stop()
+	}
+	return errs
 }
 
 // Distrust takes a mirror out of the catalog's place. It fails if that is the last.
@@ -181,19 +196,49 @@ type pinKey struct{}
 func (h *Host) EachMirror(ctx context.Context, visit func(context.Context, ID) error) error {
 	mirrors := h.pool.partitionsOf(h.place().On)
 	for _, part := range mirrors {
-		pinned, cancel := ctx, context.CancelFunc(func() {})
-		if len(mirrors) > 1 {
-			if !part.Leased() && h.pool.opts.ReadOnly {
-				continue
-			}
-			pinned, cancel = part.UnlessGone(context.WithValue(ctx, pinKey{}, part))
+		if len(mirrors) == 1 {
+			return visit(ctx, part.ID)
 		}
-		err := visit(pinned, part.ID)
-		if cancel(); err != nil {
+		if !part.Leased() && h.pool.opts.ReadOnly {
+			continue
+		}
+		if err := visit(context.WithValue(ctx, pinKey{}, part), part.ID); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// FromAnyCopy implements table.Mirrored. The error is damage only if every mirror is damaged.
+func (h *Host) FromAnyCopy(ctx context.Context, read func(context.Context) error) error {
+	var damage, failure error
+	errRead := errors.New("no more mirrors are needed")
+	stopped := h.EachMirror(ctx, func(ctx context.Context, _ ID) error {
+		switch err := read(ctx); {
+		case err == nil:
+			return errRead
+		case errors.Is(err, stored.ErrDamaged):
+			damage = err
+		default:
+			failure = err
+		}
+		return nil
+	})
+	if errors.Is(stopped, errRead) {
+		return nil
+	}
+	return cmp.Or(failure, damage, h.down())
+}
+
+// readPinned reads from one mirror, for as long as that is current.
+func (h *Host) readPinned(ctx context.Context, part *Partition, do func(context.Context, stored.Files) error) error {
+	ctx, cancel := part.UnlessGone(ctx)
+	defer cancel()
+	err := do(ctx, h.on(part))
+	if err != nil && part.Gone() || !slices.Contains(h.place().On, part.ID) {
+		return fmt.Errorf("%s: %w", part.Name(), ErrDown)
+	}
+	return err
 }
 
 // Mirrored reports whether the catalog has more than one mirror now.
@@ -202,7 +247,7 @@ func (h *Host) Mirrored() bool { return len(h.place().On) > 1 }
 // read asks the mirrors in turn, those that answer first, until one succeeds.
 func (h *Host) read(ctx context.Context, do func(context.Context, stored.Files) error) (err error) {
 	if part, pinned := ctx.Value(pinKey{}).(*Partition); pinned {
-		return do(ctx, h.on(part))
+		return h.readPinned(ctx, part, do)
 	}
 	for {
 		place := h.place()

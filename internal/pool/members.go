@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"regexp"
-	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -183,9 +182,9 @@ func (p *Pool) proveSame(ctx context.Context, part *Partition, c *candidate) err
 		return explainRefusal(err)
 	}
 	defer func() { _ = c.client.Remove(ctx, name) }()
-	ctx, cancel := part.UnlessGone(ctx)
+	look, cancel := part.UnlessGone(ctx)
 	defer cancel()
-	if _, err := part.client.Stat(ctx, name); err != nil && !part.Gone() {
+	if _, err := part.client.Stat(look, name); err != nil && !part.Gone() {
 		return fmt.Errorf("it is a copy of %s, which still answers at %s", part.Name(), part.client.Address())
 	}
 	return nil
@@ -255,26 +254,6 @@ func (p *Pool) Retire(ctx context.Context, id ID, unused func() error) error {
 
 func removeEmpty(ctx context.Context, store backend.Store, top string) {
 	_ = walkTree(ctx, store, top, func(dir string, _ []string) error { _ = store.RemoveDir(ctx, dir); return nil })
-}
-
-// WriteOff takes a dead member out of the pool with all that lies on it. A catalog that had no other mirror goes with it.
-func (p *Pool) WriteOff(ctx context.Context, id ID) error {
-	if slices.Equal(p.Config().keepers(), []ID{id}) {
-		return fmt.Errorf("%s holds the only current copy of the pool's root; bring it back, or save what is left with `nfsq rescue`", p.NameOf(id))
-	}
-	return p.update(ctx, true, func(c *Config) error {
-		for _, catalog := range c.CatalogsOn(id) {
-			if c.Catalogs[catalog] = c.Catalogs[catalog].without(id); len(c.Catalogs[catalog].On) == 0 {
-				delete(c.Catalogs, catalog)
-			}
-		}
-		if len(c.keepers()) == 0 {
-			return fmt.Errorf("the root's %w", ErrDown)
-		}
-		m := c.Member(id)
-		m.Role, m.Lost = Retired, true
-		return nil
-	})
 }
 
 // CheckTraits says why a member cannot be given some traits.

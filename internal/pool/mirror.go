@@ -65,7 +65,7 @@ func (j *joining) takeDirty() []extent {
 
 const (
 	catchUpRounds = 3
-	copyChunk     = 1 << 20
+	chunkSize     = 1 << 20
 	parallelFiles = 8
 	// Changes are held up for no longer than this.
 	holdLimit = 10 * time.Second
@@ -98,6 +98,9 @@ func (h *Host) join(ctx context.Context, part *Partition) error {
 		}
 		j.level.Store(true)
 		err := h.edit(ctx, func(place *Place) {
+			if place.Joining != part.ID {
+				return // it was written off
+			}
 			if place.On, place.Joining = append(place.On, part.ID), 0; part.ID == place.Home {
 				slices.Reverse(place.On)
 			}
@@ -111,6 +114,9 @@ func (h *Host) join(ctx context.Context, part *Partition) error {
 
 // endJoin calls off a join, of this gateway or of an earlier one.
 func (h *Host) endJoin(ctx context.Context) error {
+	if h.joining.Load() == nil && h.place().Joining == 0 {
+		return nil
+	}
 	err := h.edit(ctx, func(place *Place) { place.Joining = 0 })
 	if err == nil {
 		h.joining.Store(nil)
@@ -161,7 +167,7 @@ func (h *Host) copyAll(ctx context.Context, to *Partition) error {
 }
 
 func (h *Host) copyExtents(ctx context.Context, to *Partition, extents []extent) error {
-	group, ctx := errgroup.WithContext(ctx)
+	group, ctx := errgroup.WithContext(Optional(ctx))
 	group.SetLimit(parallelFiles)
 	for _, e := range extents {
 		group.Go(func() error { return h.copyExtent(ctx, h.on(to), e) })
@@ -170,25 +176,34 @@ func (h *Host) copyExtents(ctx context.Context, to *Partition, extents []extent)
 }
 
 func (h *Host) copyExtent(ctx context.Context, to leasedDirectory, e extent) error {
-	buffer := bufpool.Get(int(min(max(e.to-e.from, 1), copyChunk)))
+	buffer := bufpool.Get(int(min(max(e.to-e.from, 1), chunkSize)))
 	defer buffer.Release()
 	for off := e.from; ; off += uint64(len(buffer.B)) {
-		n, err := h.ReadAt(ctx, e.name, buffer.B, off)
-		if errors.Is(err, fs.ErrNotExist) {
-			return to.Remove(ctx, e.name)
-		}
-		if err == nil && off == e.from {
-			err = to.Create(ctx, e.name)
-		}
-		if err == nil && n > 0 {
-			err = to.Write(ctx, e.name, off, buffer.B[:n])
-		} else if err == nil {
-			err = to.Commit(ctx, e.name)
-		}
+		n, err := h.copyChunk(ctx, to, e.name, off, buffer.B, off == e.from)
 		if err != nil || n < len(buffer.B) || off+uint64(n) >= e.to {
 			return err
 		}
 	}
+}
+
+// copyChunk has a time limit, since the other catalogs wait their turn.
+func (h *Host) copyChunk(ctx context.Context, to leasedDirectory, name string, off uint64, buffer []byte, first bool) (int, error) {
+	n, err := h.ReadAt(ctx, name, buffer, off)
+	ctx, cancel := context.WithTimeout(ctx, h.pool.stallLimit())
+	defer cancel()
+	if errors.Is(err, fs.ErrNotExist) {
+		return 0, to.Remove(ctx, name)
+	}
+	if err == nil && first {
+		err = to.Create(ctx, name)
+	}
+	switch {
+	case err != nil:
+		return 0, err
+	case n == 0:
+		return 0, to.Commit(ctx, name)
+	}
+	return n, to.Write(ctx, name, off, buffer[:n])
 }
 
 // walkTree visits a directory of the pool's own, after those below it, with the names of its files.

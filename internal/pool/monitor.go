@@ -118,6 +118,7 @@ func (p *Partition) tend(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	_ = p.saveLabel(ctx, p.pool.Config())
+	p.leaveMark(ctx)
 	if p.client.Address().String() != p.Member().URL {
 		_ = p.pool.saveAddresses(ctx)
 	}

@@ -92,6 +92,7 @@ func (p *Pool) start(ctx context.Context) error {
 	if err := p.awaitMembers(ctx); err != nil {
 		return err
 	}
+	_ = p.exclusively(ctx, p.confirm) // without a quorum the pool opens in doubt, and the steward tries on
 	p.open.Store(true)
 	for _, c := range blanks {
 		if _, err := p.enrol(ctx, c, Traits{}); err != nil {

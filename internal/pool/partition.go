@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/sync/semaphore"
+
 	"nfsquared/internal/backend"
 	"nfsquared/internal/stored"
 )
@@ -34,15 +36,18 @@ type Partition struct {
 	stopped chan struct{}
 	settled chan struct{} // closed when the first attempt to take the partition has ended
 
-	leaseEnd  atomic.Int64 // on the pool's clock
-	lastBeat  atomic.Int64
-	watching  atomic.Bool   // waiting for another gateway's lease to lapse
-	claimed   atomic.Uint64 // the number of this gateway's owner file
-	presence  atomic.Pointer[presence]
-	lateLooks int
+	leaseEnd   atomic.Int64 // on the pool's clock
+	lastBeat   atomic.Int64
+	watching   atomic.Bool   // waiting for another gateway's lease to lapse
+	claimed    atomic.Uint64 // the number of this gateway's owner file
+	presence   atomic.Pointer[presence]
+	marked     atomic.Int64 // the last mark that is durable, on the pool's clock
+	lateLooks  int
+	failedJoin atomic.Int64 // when it last did not take a mirror, on the pool's clock
+	forsaken   atomic.Bool  // the operator has asked to write it off, and it has not answered since
 
-	labelling sync.Mutex    // one label write at a time
-	labelled  atomic.Uint64 // the version of the config in its label
+	labelling *semaphore.Weighted // one label write at a time
+	labelled  atomic.Uint64       // the version of the config in its label
 
 	mu      sync.Mutex // guards the fields below
 	renewed chan struct{}
@@ -136,6 +141,9 @@ func (p *Partition) verify(ctx context.Context, store backend.Store) error {
 	if l.Member != p.ID || !l.isMemberOf(p.pool.Config()) {
 		return errors.New("another partition is at its address now")
 	}
+	if err := p.checkMark(ctx, store); err != nil {
+		return err
+	}
 	if l.Forming {
 		p.labelled.Store(0)
 		return nil
@@ -146,7 +154,7 @@ func (p *Partition) verify(ctx context.Context, store backend.Store) error {
 	} else if err != nil {
 		return err
 	}
-	p.pool.adopt(l.Config)
+	p.pool.learn(l.Config)
 	p.labelled.Store(version)
 	return nil
 }
@@ -156,8 +164,10 @@ func (p *Partition) saveLabel(ctx context.Context, c *Config) error {
 	if p.labelled.Load() >= c.Version {
 		return nil
 	}
-	p.labelling.Lock()
-	defer p.labelling.Unlock()
+	if err := p.labelling.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer p.labelling.Release(1)
 	if p.labelled.Load() >= c.Version {
 		return nil
 	}
@@ -175,11 +185,16 @@ func (p *Partition) labelFiles() stored.Files {
 
 // CheckLabel reads both copies of the label, and with repair set writes them anew if one is bad.
 func (p *Partition) CheckLabel(ctx context.Context, repair bool) error {
-	p.labelling.Lock()
-	defer p.labelling.Unlock()
+	if err := p.labelling.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer p.labelling.Release(1)
 	err := stored.CheckTwins(ctx, p.labelFiles(), labelName)
 	if repair && errors.Is(err, stored.ErrDamaged) {
-		if err := writeLabel(ctx, p.labelFiles(), p.pool.Config(), p.ID, false); err != nil {
+		// A change that is under way may have counted on this label.
+		if c := p.pool.Config(); p.labelled.Load() > c.Version {
+			return fmt.Errorf("the pool's settings are being changed; try again (%w)", ErrDown)
+		} else if err := writeLabel(ctx, p.labelFiles(), c, p.ID, false); err != nil {
 			return err
 		}
 	}
@@ -196,6 +211,7 @@ func (p *Partition) renew(start int64) {
 	elapsed := now - p.lastBeat.Swap(now)
 	p.leaseEnd.Store(end)
 	p.markPresent()
+	p.forsaken.Store(false)
 	p.pool.stir()
 	p.mu.Lock()
 	// Little's law: calls in flight are their rate times their latency.

@@ -17,6 +17,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"golang.org/x/time/rate"
 
 	"nfsquared/internal/backend"
@@ -71,22 +72,23 @@ type Pool struct {
 	open         atomic.Bool
 	releasing    atomic.Bool
 	losses       atomic.Uint64
-	reserved     atomic.Int64
+	reserved     promises
 
 	config     atomic.Pointer[Config]
 	partitions atomic.Pointer[[]*Partition] // those not retired, by id
 
-	trusted atomic.Uint64 // the version of a config that was seen on a quorum
-	stirred atomic.Pointer[chan struct{}]
-	hosts   sync.Map // of xref.CatalogID to *Host
+	trusted  atomic.Uint64 // the version that this gateway last put in force
+	wentBack atomic.Bool
+	stirred  atomic.Pointer[chan struct{}]
+	hosts    sync.Map // of xref.CatalogID to *Host
 
 	stewardStopped chan struct{}
 	complaints     rate.Sometimes
 	admitting      sync.Mutex // one new member at a time
 
-	changing chan struct{} // held while the config is changed; guards issued and jumped
-	issued   uint64        // the highest version ever written, even without an answer
-	jumped   bool
+	changing   chan struct{} // held while the config is changed; guards unfinished and the stores to issued
+	issued     atomic.Uint64 // the highest version ever written, even without an answer
+	unfinished []*Config     // changes that failed since the last that did not
 
 	mu      sync.Mutex // guards changed and the stores to config and partitions
 	changed chan struct{}
@@ -220,6 +222,7 @@ func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
 		UID: p.opts.UID, GID: p.opts.GID, TLS: p.opts.TLS, Handles: p.handles, Log: p.opts.Log,
 		Verify: part.verify, OnLoss: p.NoteLoss, HangTimeout: hangBeats * p.opts.Beat,
 	})
+	part.labelling = semaphore.NewWeighted(1)
 	part.reserve.store, part.reserve.onFull = part.client, part.noteFull
 	part.lastBeat.Store(p.now())
 	part.markPresent()

@@ -7,7 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
-	"sync/atomic"
+	"time"
 
 	"nfsquared/xref"
 )
@@ -18,54 +18,58 @@ func (p *Pool) steward() {
 	defer close(p.stewardStopped)
 	var chores sync.WaitGroup
 	defer chores.Wait()
-	var dropping, placing atomic.Bool
-	start := func(busy *atomic.Bool, chore func() error) {
-		if !busy.CompareAndSwap(false, true) {
-			return
-		}
-		chores.Go(func() {
-			defer busy.Store(false)
-			if err := chore(); err != nil {
-				_ = sleep(p.life, p.opts.Beat)
-			}
-		})
-	}
+	chores.Go(func() { p.repeat(p.keepQuorum) })
+	chores.Go(func() { p.repeat(p.placeCatalogs) })
 	for sleep(p.life, p.opts.Beat/looksPerBeat) == nil {
 		for _, part := range p.Partitions() {
 			part.look()
 		}
 		p.HoldBack()
 		p.stir()
-		if config := p.Config(); p.open.Load() && !p.opts.ReadOnly && p.trusts(config) {
-			if config.Quorum {
-				start(&dropping, p.dropAllGone)
-			}
-			start(&placing, p.placeCatalogs)
+	}
+}
+
+// repeat runs a chore at every look and every change of the config.
+func (p *Pool) repeat(chore func() error) {
+	tick := time.Tick(p.opts.Beat / looksPerBeat)
+	for !p.opts.ReadOnly && p.life.Err() == nil {
+		changed := p.Changed()
+		if p.open.Load() && chore() != nil {
+			_ = sleep(p.life, min(p.opts.Beat, time.Second/2))
+			continue
+		}
+		select {
+		case <-tick:
+		case <-changed:
+		case <-p.life.Done():
 		}
 	}
 }
 
-// dropAllGone also ends the joins that an earlier gateway left.
-func (p *Pool) dropAllGone() error {
-	tidy := func(c *Config) (changed []xref.CatalogID) {
-		for id, place := range c.Catalogs {
-			abandoned := place.Joining != 0 && p.Host(id).joining.Load() == nil &&
-				slices.ContainsFunc(p.partitionsOf(place.On), (*Partition).Up)
-			if abandoned {
-				c.Catalogs[id] = place.without(place.Joining)
-			}
-			if p.dropGone(c, id) || abandoned {
-				changed = append(changed, id)
-			}
-		}
-		return changed
-	}
+// keepQuorum confirms the config, drops the mirrors that are gone, and overwrites what a failed change left.
+func (p *Pool) keepQuorum() error {
 	config := p.Config()
-	if len(tidy(&Config{Catalogs: maps.Clone(config.Catalogs)})) == 0 && config.mirrored() {
+	if !config.Quorum {
 		return nil
 	}
+	if !p.trusts(config) {
+		return p.exclusively(p.life, p.confirm)
+	}
 	var changed []xref.CatalogID
-	err := p.Update(p.life, func(c *Config) error { changed = tidy(c); return nil })
+	tidy := func(c *Config) error {
+		changed = slices.DeleteFunc(slices.Sorted(maps.Keys(c.Catalogs)), func(id xref.CatalogID) bool { return !p.dropGone(c, id) })
+		if now := p.Config(); len(changed) == 0 && now.mirrored() && p.issued.Load() <= now.Version {
+			return errNoChange
+		}
+		return nil
+	}
+	err := tidy(&Config{Catalogs: maps.Clone(config.Catalogs)})
+	if err == nil {
+		err = p.Update(p.life, tidy)
+	}
+	if errors.Is(err, errNoChange) {
+		return nil
+	}
 	if err == nil && len(changed) > 0 {
 		p.opts.Log.Warn("catalogs go on without a mirror that does not answer", "catalogs", changed)
 	}
@@ -85,33 +89,36 @@ func (p *Pool) placeCatalogs() (failed error) {
 
 // takeStep adds or drops one mirror, if that brings the catalog closer to where it should be.
 func (h *Host) takeStep(ctx context.Context) error {
-	if h.joining.Load() != nil {
-		return h.endJoin(ctx)
-	}
 	config := h.pool.Config()
 	place, copies := config.Catalogs[h.id], max(config.Copies, 1)
-	staying := slices.DeleteFunc(slices.Clone(place.On), func(id ID) bool { return config.Member(id).Role == Draining })
 	if !h.Up() {
 		return nil
 	}
+	if h.joining.Load() != nil || place.Joining != 0 {
+		return h.endJoin(ctx)
+	}
+	staying := slices.DeleteFunc(slices.Clone(place.On), h.pool.those(func(part *Partition) bool {
+		return part.Member().Role == Draining || copies > 1 && part.Full()
+	}))
 	if next := h.nextMirror(place, len(staying) < copies); next != nil {
 		err := h.join(ctx, next)
-		if err != nil && h.joining.Load() != nil {
-			return errors.Join(err, h.endJoin(ctx))
+		if err == nil {
+			return nil
 		}
-		return err
+		if next.present() && h.Up() {
+			next.failedJoin.Store(h.pool.now())
+		}
+		return errors.Join(err, h.endJoin(ctx))
 	}
-	if len(staying) == 0 || len(place.On) == min(len(staying), copies) {
-		return nil
+	if len(staying) < copies || len(place.On) == copies {
+		return nil // no copy is given up before there is another
 	}
 	leaving := place.On[len(place.On)-1]
 	if i := slices.IndexFunc(place.On, func(id ID) bool { return !slices.Contains(staying, id) }); i >= 0 {
-		if leaving = place.On[i]; len(staying) < copies {
-			return nil // no copy is given up before there is another
-		}
+		leaving = place.On[i]
 	}
 	err := h.edit(ctx, func(place *Place) {
-		if len(place.On) > 1 {
+		if len(place.On) > copies {
 			*place = place.without(leaving)
 		}
 	})
@@ -128,7 +135,8 @@ func (h *Host) nextMirror(place Place, wanted bool) *Partition {
 	fit := func(part *Partition) bool {
 		return part.Up() && part.Member().Role == Active && !part.Full() && !slices.Contains(place.On, part.ID)
 	}
-	if home, err := h.pool.Partition(place.Home); err == nil && fit(home) && !home.client.NeverSyncs() {
+	if home, err := h.pool.Partition(place.Home); err == nil && fit(home) && !home.client.NeverSyncs() &&
+		!home.shunned() && (wanted || home.room() > 0) {
 		return home
 	}
 	if !wanted {
@@ -146,8 +154,17 @@ func (h *Host) nextMirror(place Place, wanted bool) *Partition {
 	}
 	beside := slices.DeleteFunc(h.pool.partitionsOf(place.On), func(part *Partition) bool { return part.Member().Role == Draining })
 	return slices.MinFunc(candidates, func(a, b *Partition) int {
-		return cmp.Or(rank(a.client.NeverSyncs())-rank(b.client.NeverSyncs()), a.SharedFate(beside)-b.SharedFate(beside), load[a.ID]-load[b.ID])
+		return cmp.Or(rank(a.shunned())-rank(b.shunned()),
+			rank(a.client.NeverSyncs())-rank(b.client.NeverSyncs()), a.SharedFate(beside)-b.SharedFate(beside), load[a.ID]-load[b.ID])
 	})
+}
+
+// shunBeats is how long other partitions are preferred to one that answers but did not take a mirror.
+const shunBeats = 60
+
+func (p *Partition) shunned() bool {
+	failed := p.failedJoin.Load()
+	return failed != 0 && p.pool.now()-failed < shunBeats*int64(p.pool.opts.Beat)
 }
 
 // SharedFate says how likely the partition is to fail together with others. A host weighs more than a zone.

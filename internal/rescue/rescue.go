@@ -131,6 +131,9 @@ func (r *rescue) openCatalogs() {
 			r.report.Mounts = append(r.report.Mounts, Mount{part.Client().Address().String(), r.mountOf(part.ID)})
 		}
 	}
+	if r.engine.Pool.MayBeOutOfDate() {
+		r.lose("", "too few partitions answer to tell whether these are current; the ones that are down may hold later changes")
+	}
 	for _, c := range r.engine.Catalogs.All() {
 		err := r.reader.OnCatalog(c.ID, func(op *catalog.Op, c *catalog.Catalog) error {
 			return c.Verify(op.Ctx, true, func(d catalog.Damage) {

@@ -126,7 +126,11 @@ func (t *Tree) catchUp(id ID, at Location) error {
 			return err
 		}
 	}
-	return t.update(id, at, fill)
+	err = t.update(id, at, fill)
+	if mirrors := t.mirrors(); mirrors != nil && errors.Is(err, stored.ErrDamaged) {
+		return t.loadFromMirrors(mirrors, id, at, err)
+	}
+	return err
 }
 
 // leadsTo reports whether appending can have turned the parts have into want.
