@@ -139,20 +139,20 @@ func (p *Place) Allocation(recursive bool) (a admin.Allocation, err error) {
 	return a, p.failed(err)
 }
 
-// request writes a line to a control file, and returns its outcome. A refusal comes in the log's words, or else in denied.
-func request(control, file string, want Outcome, denied string) (Outcome, error) {
+// request writes a line to a control file. A refusal comes in the log's words, or else in denied.
+func request(control, file string, want Outcome, denied string) error {
 	err := os.WriteFile(filepath.Join(control, file), []byte(want.Request+"\n"), 0) // which reports the error of close
-	if about, ok := errors.AsType[*fs.PathError](err); ok && about.Op == "open" {
-		if errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS) {
-			err = errors.New("no permission: " + denied + ", on a mount that is not read-only")
+	about, failed := errors.AsType[*fs.PathError](err)
+	switch {
+	case !failed:
+	case about.Op != "open":
+		if got, _ := outcome(control, want); got.Error != "" { // or else the error's number must do
+			return errors.New(got.Error)
 		}
-		return want, err
+	case errors.Is(err, fs.ErrPermission) || errors.Is(err, syscall.EROFS):
+		return errors.New("no permission: " + denied + ", on a mount that is not read-only")
 	}
-	got, _ := outcome(control, want) // the error's number is still there
-	if err != nil && got.Error != "" {
-		err = errors.New(got.Error)
-	}
-	return got, err
+	return err
 }
 
 func outcome(control string, want Outcome) (Outcome, error) {
@@ -172,7 +172,7 @@ func (p *Place) Allocate(size uint64, mode fs.FileMode) error {
 	}
 	if err == nil {
 		line := fmt.Sprintf("%q %d mode=%o", name, size, mode.Perm())
-		_, err = request(control, allocName, Outcome{Request: safetext.Name(line)}, "to make or resize an allocation takes write permission on the directory that it is in")
+		err = request(control, allocName, Outcome{Request: safetext.Name(line)}, "to make or resize an allocation takes write permission on the directory that it is in")
 	}
 	// Opening the directory has the client forget that the name was missing.
 	if opened, unreadable := os.Open(dir); unreadable == nil {
@@ -190,7 +190,7 @@ func (p *Place) Convert(options []string) (job jobs.Job, again func() (jobs.Job,
 	control, name, err := p.split()
 	want := Outcome{Path: now.Path, Request: safetext.Name(strings.Join(options, " "))}
 	if err == nil {
-		_, err = request(control, filepath.Join(layoutName, name), want, "only its owner can change its layout")
+		err = request(control, filepath.Join(layoutName, name), want, "only its owner can change its layout")
 	}
 	if err != nil {
 		return job, nil, p.failed(err)
