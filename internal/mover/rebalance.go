@@ -72,7 +72,7 @@ func (m Mover) Rebalance(ctx context.Context, job RebalanceJob, report jobs.Repo
 		if job.Every == 0 || ctx.Err() != nil {
 			return summary, err
 		}
-		note := fmt.Sprintf("moved %d files; next at %s", summary.Files, time.Now().Add(job.Every).Format(time.DateTime))
+		note := fmt.Sprintf("files moved: %d; next at %s", summary.Files, time.Now().Add(job.Every).Format(time.DateTime))
 		if err != nil {
 			m.Log.Warn("a scheduled rebalance failed", "err", err)
 			note = fmt.Sprintf("%s; %v", note, err)
@@ -139,7 +139,7 @@ func (c *crew) applyPolicy(top xref.Ref) error {
 		decision := c.judge(policy, f, f.Layout[0].Partition, c.Placer.Candidates())
 		if decision.Failure != nil {
 			c.record(f.Record, decision.Failure)
-			return nil
+			return c.ctx.Err()
 		}
 		if plan := c.planning([]pool.ID{decision.ID}, obey(decision, f.dir.Shape)); wouldChange(f.Record, plan) {
 			return c.reshape(f.Record, plan)

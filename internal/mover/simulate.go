@@ -84,7 +84,9 @@ func (m Mover) Simulate(ctx context.Context, rule placer.Rule, report jobs.Repor
 			from = append(from, p.Partition)
 		}
 		for _, p := range next {
-			if p.Bytes == 0 {
+			if p.Bytes == 0 && p.Whole() {
+				p.Bytes = f.Used
+			} else if p.Bytes == 0 {
 				p.Bytes = (&draft{file: f.Record}).share(p)
 			}
 			grow(p.Partition, int64(p.Bytes))

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/layout"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
@@ -76,6 +77,7 @@ func (c *crew) descend(f found, visit func(found) error) error {
 	if f.Kind != xref.File && f.Kind != xref.Directory {
 		return nil
 	}
+	f.Record = withoutFilling(f.Record)
 	if err := visit(f); err != nil || f.Kind == xref.File {
 		return err
 	}
@@ -90,6 +92,16 @@ func (c *crew) descend(f found, visit func(found) error) error {
 		}
 		return c.descend(found{r, dir, f.path(), e.Name}, visit)
 	})
+}
+
+// withoutFilling hides a copy that is not finished, or that a crash has left, so that no job takes it for done.
+func withoutFilling(r *catalog.Record) *catalog.Record {
+	if !r.Filling() {
+		return r
+	}
+	r = r.Clone()
+	r.Layout = r.Layout.Only(func(p layout.Piece) bool { return p.State != layout.Filling })
+	return r
 }
 
 // meetsElsewhere reports whether a walk that is in a directory comes to a file under its last name too.
