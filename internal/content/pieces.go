@@ -163,7 +163,7 @@ func (s *Store) explain(err error, r *catalog.Record, piece layout.Piece) error 
 	case errors.Is(err, fs.ErrNotExist):
 		err = errors.New("it is missing; run `nfsq fsck`")
 	}
-	return fmt.Errorf("%w: backend file %s:%s of %q: %v", syscall.EIO, s.pool.NameOf(piece.Partition), piece.File(r.Ref), r.Name, err)
+	return fmt.Errorf("%w: backend file %s:%s of %q: %s", syscall.EIO, s.pool.NameOf(piece.Partition), piece.File(r.Ref), r.Name, err.Error())
 }
 
 // maxUndone bounds how often a server's restarts may undo one create or truncate.

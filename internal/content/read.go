@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"slices"
 
@@ -12,6 +13,7 @@ import (
 	"nfsquared/internal/bufpool"
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
+	"nfsquared/internal/pool"
 )
 
 // Data is the result of a read. Release its Owner when done with its Bytes.
@@ -150,7 +152,8 @@ func (s *Store) byPreference(r *catalog.Record, site string) layout.Layout {
 }
 
 // errElected has a read start again, with a copy that has just become current.
-var errElected = errors.New("another copy is current now")
+// If the layout has changed back meanwhile, the client tries again.
+var errElected = fmt.Errorf("another copy is current now, since a %w", pool.ErrDown)
 
 // readRun reads from the first piece that holds the run and answers.
 func (s *Store) readRun(ctx context.Context, r *catalog.Record, pieces layout.Layout, run layout.Range) (Data, error) {
@@ -161,7 +164,9 @@ func (s *Store) readRun(ctx context.Context, r *catalog.Record, pieces layout.La
 			continue
 		}
 		if !p.IsCurrent() {
-			if s.demote(ctx, r, silent, layout.Unsure) || s.demote(ctx, r, broken, layout.Stale) {
+			if part, err := s.pool.Partition(p.Partition); err == nil && !part.Up() {
+				failure = fmt.Errorf("%s: %w", part.Name(), pool.ErrDown)
+			} else if s.demote(ctx, r, silent, layout.Unsure) || s.demote(ctx, r, broken, layout.Stale) {
 				failure = errElected
 			}
 			break

@@ -37,7 +37,7 @@ func (s *Store) vouch(ctx context.Context, r *catalog.Record, target layout.Layo
 	}
 	for i, err := range errs {
 		if p := r.Layout[i]; err != nil && dropped.Has(func(gone layout.Piece) bool { return gone.Overlaps(p) && target.Depth(gone, good) == 0 }) {
-			return fmt.Errorf("%w: the one on %s cannot be used: %v", ErrLastCopy, s.pool.NameOf(p.Partition), err)
+			return fmt.Errorf("%w: the one on %s cannot be used: %s", ErrLastCopy, s.pool.NameOf(p.Partition), err.Error())
 		}
 	}
 	return nil
