@@ -17,6 +17,9 @@ const regionSize = 256 << 10
 
 func (h *history) offset() uint64 {
 	region := oneOf(h, "region", 0, 0, 0, 0, 0, 0, 1, 2)
+	if h.near {
+		region = min(region, 1)
+	}
 	return regions[region] + uint64(h.length())
 }
 
@@ -89,7 +92,7 @@ func (h *history) setAs(n *node, attr nfs3.SetAttr) {
 		or(attr.GID.Set && attr.GID.Value != n.GID && !u.hasGroup(attr.GID.Value), nfs3.ErrPerm).
 		or(attr == touch && !u.owns(n) && !u.may(n, mayWrite), nfs3.ErrAccess)
 	if attr.Size.Set {
-		reasons = n.usable(u, mayWrite)
+		reasons = h.growable(n.usable(u, mayWrite), n, attr.Size.Value)
 	}
 	var res nfs3.WccRes
 	switch oneOf(h, "guard", "none", "none", "none", "right", "wrong") {
@@ -141,7 +144,12 @@ func (h *history) write() {
 	e := extent{h.offset(), noise(byte(h.below("data", 256)), max(h.length(), 1))}
 	how := oneOf(h, "stability", nfs3.Unstable, nfs3.Unstable, nfs3.DataSync, nfs3.FileSync)
 	res := c.Write(n.handle, e.offset, e.data, how)
-	if !h.expect("WRITE", res.Status, n.usable(u, mayWrite)) {
+	if !h.expect("WRITE", res.Status, h.growable(n.usable(u, mayWrite), n, e.offset+uint64(len(e.data)))) {
+		if before := n.Mode; res.Status == nfs3.ErrDQuot && !u.isRoot() { // as on Linux, they go before the write is tried
+			if n.dropPrivileges(u); n.Mode != before {
+				n.moved |= ctime
+			}
+		}
 		return
 	}
 	if int(res.Count) != len(e.data) || res.Committed < how {

@@ -113,7 +113,8 @@ func (h *history) link() {
 	n, dir, name := h.pick(oneOf(h, "type", nfs3.TypeReg, 0)), h.pick(nfs3.TypeDir), h.anyName()
 	u, c := h.pickUser(dir)
 	res := c.Link(n.handle, dir.handle, name)
-	if h.expect("LINK", res.Status, dir.addable(u, name).or(n.gone(), nfs3.ErrStale).or(n.isDir(), nfs3.ErrIsDir)) {
+	if h.expect("LINK", res.Status, dir.addable(u, name).or(n.gone(), nfs3.ErrStale).or(n.isDir(), nfs3.ErrIsDir).
+		or(h.within(n) != h.within(dir), nfs3.ErrXDev)) {
 		h.changed(dir, res.DirWcc, func() { dir.addName(name, n) })
 		n.Nlink++
 		n.stamp(ctime)
@@ -148,7 +149,7 @@ func (h *history) rename() {
 	case n != victim:
 		reasons = from.droppable(u, oldName).or(!u.may(to, mayWrite), nfs3.ErrAccess).or(to.isWithin(n), nfs3.ErrInval).
 			or(n.isDir() && from != to && !u.may(n, mayWrite), nfs3.ErrAccess)
-		if victim != nil {
+		if reasons = h.movable(reasons, n, from, to, victim); victim != nil {
 			reasons = append(reasons, to.removable(u, newName, n.isDir())...)
 		}
 	}

@@ -37,6 +37,7 @@ type node struct {
 
 	parent   *node
 	entries  map[string]*node
+	limit    uint64 // of an allocation
 	target   string
 	verifier nfs3.Optional[nfs3.Verifier] // of an exclusive create
 

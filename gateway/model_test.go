@@ -12,6 +12,7 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/testkit/crashfs"
 	"nfsquared/internal/testkit/nfsclient"
+	"nfsquared/placement"
 )
 
 // The model test plays seeded histories against a gateway and against a model
@@ -25,8 +26,10 @@ type setup struct {
 	name       string
 	partitions int
 	policy     string
-	prepare    func(*history) // optional; runs before the first operation
-	operations []operation    // besides those of every setup
+	prepare    func(*history)   // optional; runs before the first operation
+	operations []operation      // besides those of every setup
+	layout     placement.Choice // of new files
+	near       bool             // no file reaches the last region, whose hole would take long to copy
 }
 
 var setups = []setup{
@@ -60,6 +63,8 @@ var operations = []operation{
 	{"read", 14, (*history).read},
 	{"commit", 3, (*history).commit},
 
+	{"move", 4, (*history).move},
+	{"rebalance", 1, (*history).rebalance},
 	{"settle", 3, func(h *history) { h.settle() }},
 	{"checkpoint", 2, func(h *history) { h.checkpoint() }},
 	{"restart", 1, (*history).restartCleanly},
@@ -68,7 +73,7 @@ var operations = []operation{
 }
 
 func TestModel(t *testing.T) {
-	for _, s := range setups {
+	for _, s := range slices.Concat(setups, allocationSetups, layoutSetups) {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
 			outcomes := map[string]int{}
@@ -84,11 +89,12 @@ type history struct {
 	*model
 	draw     *rapid.T
 	outcomes map[string]int // how often each call had each result
+	near     bool
 }
 
 func play(t inRapid, s setup, outcomes map[string]int) {
-	r := startRig(t, s.partitions, Config{Policy: builtin(s.policy)})
-	h := &history{rig: r, model: newModel(r.root, r.stat(r.root)), draw: t.rapid, outcomes: outcomes}
+	r := startRig(t, s.partitions, Config{Policy: withLayout(builtin(s.policy), s.layout)})
+	h := &history{rig: r, model: newModel(r.root, r.stat(r.root)), draw: t.rapid, outcomes: outcomes, near: s.near}
 	if s.prepare != nil {
 		s.prepare(h)
 	}
@@ -254,6 +260,9 @@ func (h *history) compareAll() {
 		switch n.unknown = 0; n.Type {
 		case nfs3.TypeDir:
 			n.unsaved = 0 // GETATTR shows only what is durable
+			if n.limit > 0 {
+				h.compareUse(n)
+			}
 			h.listAs(n, user{}, h.Client, 1<<16)
 		case nfs3.TypeLnk:
 			equal(h.t, "READLINK", h.Readlink(n.handle).Target, n.target)

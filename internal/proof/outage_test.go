@@ -24,9 +24,9 @@ import (
 	"nfsquared/xref"
 )
 
-// populated returns an open pool of two partitions with the tree of populate, all of it settled.
-func populated(t *testing.T) *client {
-	c := newClient(t, snugServers(t, 2))
+// populated returns an open pool with the tree of populate, all of it settled.
+func populated(t *testing.T, partitions int) *client {
+	c := newClient(t, snugServers(t, partitions))
 	c.open()
 	c.populate()
 	return c
@@ -137,7 +137,7 @@ func TestDownIsNotGone(t *testing.T) {
 					continue
 				}
 				tests[fmt.Sprintf("p%d %s %s", down, name, when)] = func(t *testing.T) {
-					testOutage(populated(t), down, outage, when == "at the start")
+					testOutage(populated(t, 2), down, outage, when == "at the start")
 				}
 			}
 		}
@@ -193,7 +193,7 @@ func (c *client) awaitUnfit(id pool.ID) {
 
 func TestReturningPartitionCatchesUp(t *testing.T) {
 	t.Parallel()
-	c := populated(t)
+	c := populated(t, 2)
 	c.Options.Linger = time.Millisecond
 	away := c.Servers[1]
 	c.put("d1@1/cut@2", large)
@@ -241,7 +241,7 @@ func onJournalWrite(a faultproxy.Action) faultproxy.Hook {
 // A name whose fate only a dead coordinator knows must wait. The rest of its directory need not.
 func TestChangeInDoubtHoldsUpOnlyItsName(t *testing.T) {
 	t.Parallel()
-	c := populated(t)
+	c := populated(t, 2)
 	c.flush()
 	c.Servers[1].SetHook(onJournalWrite(faultproxy.Action{Before: func() { c.Servers[0].Refuse(true) }}))
 	c.rename("d2@2/file@1", "moved")
@@ -265,7 +265,7 @@ func TestChangeInDoubtHoldsUpOnlyItsName(t *testing.T) {
 // Requests do not queue for ever for a partition that has long been down.
 func TestLongOutageFailsAtOnce(t *testing.T) {
 	t.Parallel()
-	c := populated(t)
+	c := populated(t, 2)
 	file := c.stat(oldFile).Ref
 	c.Stop()
 	c.Servers[1].Refuse(true)

@@ -46,7 +46,7 @@ func (c *client) wantRefusal(phrases ...string) error {
 
 func TestSecondGatewayIsRefused(t *testing.T) {
 	t.Parallel()
-	c := populated(t)
+	c := populated(t, 2)
 	second := c.stranger()
 	second.Options.Pool.Beat = 2 * time.Second // so that a busy machine does not pass for a dead owner
 	if err := second.wantRefusal("stop it first"); !errors.Is(err, pool.ErrInUse) {
@@ -64,7 +64,7 @@ func TestSecondGatewayIsRefused(t *testing.T) {
 
 func TestStrangerTakesOverAfterTheLapse(t *testing.T) {
 	t.Parallel()
-	c := populated(t)
+	c := populated(t, 2)
 	want := c.tree()
 	c.Stop()
 	c.Options.Pool.Beat = quickBeat
@@ -86,7 +86,7 @@ func TestStrangerTakesOverAfterTheLapse(t *testing.T) {
 
 func TestPausedOwnerAcknowledgesNothing(t *testing.T) {
 	t.Parallel()
-	old := populated(t)
+	old := populated(t, 2)
 	old.Stop()
 	// The old owner gets a way of its own to each server. What is held up there arrives after the takeover.
 	var ways []*faultproxy.Proxy
@@ -157,7 +157,7 @@ func TestPausedOwnerAcknowledgesNothing(t *testing.T) {
 func TestNewerFormatIsRefused(t *testing.T) {
 	for name, upgraded := range map[string][]int{"all": {0, 1}, "the root's": {0}, "another": {1}} {
 		t.Run(name, func(t *testing.T) {
-			c := populated(t)
+			c := populated(t, 2)
 			c.Stop()
 			for _, i := range upgraded {
 				for _, twin := range stored.TwinNames("nfsq/label") {

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/engine"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
@@ -23,6 +24,8 @@ type shape struct {
 	blanks  int                    // further ones, which join when the pool is next opened
 	quirk   func() faultproxy.Hook // of every server
 	prepare func(*client)          // runs once, on the new pool, before it is populated
+	arrange func(*client)          // runs once, after that
+	options func(*engine.Options)  // of every trial
 }
 
 // Sizes of files: one that rides in its record, and one that does not.
@@ -89,7 +92,9 @@ func newRig(t testing.TB, s shape) (r *rig, base image, err error) {
 			if s.prepare != nil {
 				s.prepare(c)
 			}
-			c.populate()
+			if c.populate(); s.arrange != nil {
+				s.arrange(c)
+			}
 			if *soak {
 				c.awaitReserves()
 			}
@@ -129,6 +134,9 @@ func (r *rig) run(from image, do func(*client)) error {
 		}
 		c := newClient(t, r.servers)
 		c.Options.Pool.Beat = 10 * time.Second // on a busy machine no partition must seem down
+		if r.options != nil {
+			r.options(&c.Options)
+		}
 		c.must(writeIndex(c.Options.IndexDir, from.index))
 		c.rig = r
 		defer r.watch(nil)

@@ -11,7 +11,7 @@ import (
 )
 
 // scenarios start from the tree that populate describes. The slowest come first.
-var scenarios = slices.Concat(openingScenarios, upkeepScenarios, dataScenarios, nameScenarios)
+var scenarios = slices.Concat(operatorScenarios, openingScenarios, upkeepScenarios, dataScenarios, allocationScenarios, nameScenarios)
 
 func renaming(from, to string) func(*client) { return func(c *client) { c.rename(from, to) } }
 func removing(at string) func(*client)       { return func(c *client) { c.remove(at) } }
@@ -84,35 +84,47 @@ var nameScenarios = []scenario{
 	{name: "rename on servers that sync only at COMMIT", shape: shape{quirk: faultproxy.WeakCommits}, action: renaming(oldFile, "d2@2/file@1"), expect: "COMMIT .*journal"},
 }
 
-var dataScenarios = []scenario{
-	{name: "inline write", setup: createNew, action: writing(newFile, 100, small), then: settle, expect: "WRITE nfsq/data"},
-	{name: "inline overwrite", setup: createSmall, action: writing(newFile, 100, small+1), piecemeal: true},
-	{name: "write that outgrows the record", setup: createSmall, action: writing(newFile, small/2, large), piecemeal: true},
-	{name: "stable write to a new file", setup: createNew, action: writing(newFile, 0, large), then: settle, piecemeal: true},
-	{name: "stable overwrite and append", action: writing(oldFile, large/2, large), then: settle, piecemeal: true},
-	{name: "stable write to a file being written", setup: writing(oldFile, large, small), action: writing(oldFile, 2*large, small), piecemeal: true},
-	{
-		name: "stable write in pieces that only COMMIT syncs", action: writing(oldFile, large-small, large), piecemeal: true,
-		shape: shape{quirk: func() faultproxy.Hook {
-			return faultproxy.Chain(faultproxy.WeakCommits(), faultproxy.ShortWrites(8<<10))
-		}},
-	},
-	{name: "unstable writes to a new file", setup: createNew, action: func(c *client) { c.writeAndCommit(newFile, 0, large) }, piecemeal: true},
-	{name: "unstable overwrite and append", action: func(c *client) { c.writeAndCommit(oldFile, large/2, large) }, piecemeal: true},
-	{name: "unstable writes settled before their commit", setup: createNew, action: func(c *client) { c.writeAndCommit(newFile, 0, large, settle) }, piecemeal: true},
-	{name: "unstable writes checkpointed before their commit", action: func(c *client) { c.writeAndCommit(oldFile, large, large, checkpoint) }, piecemeal: true},
-	{name: "truncate down", action: truncating(oldFile, 5000), then: settle, expect: "SETATTR nfsq/data"},
-	{name: "truncate up", action: truncating(oldFile, 2*large), then: settle, expect: "SETATTR nfsq/data"},
-	{name: "truncate to zero", action: truncating(oldFile, 0), then: reclaim, expect: "REMOVE nfsq/data"},
-	{name: "truncate down and up again", setup: truncating(oldFile, 5000), action: truncating(oldFile, large), then: settle},
-	{name: "truncate an inline file", setup: createSmall, action: truncating(newFile, 10), then: settle},
-	{name: "truncate a file being written", setup: writing(oldFile, large, small), action: truncating(oldFile, 5000), then: settle},
-	{name: "write past a truncate", setup: truncating(oldFile, 5000), action: writing(oldFile, large/2, small), piecemeal: true},
-	{name: "write after a truncate to zero", setup: truncating(oldFile, 0), action: writing(oldFile, large/2, small), piecemeal: true},
-	{
-		name: "set the mtime of a file being written", setup: writing(oldFile, large, small),
-		action: func(c *client) { c.setattr(oldFile, namespace.Attrs{Set: namespace.Mtime, Mtime: 7}) },
-	},
+var dataScenarios = slices.Concat(firstWrites(large), changesOfAFile(large))
+
+// firstWrites are for a new file.
+func firstWrites(large int) []scenario {
+	return []scenario{
+		{name: "inline write", setup: createNew, action: writing(newFile, 100, small), then: settle, expect: "WRITE nfsq/data"},
+		{name: "inline overwrite", setup: createSmall, action: writing(newFile, 100, small+1), piecemeal: true},
+		{name: "write that outgrows the record", setup: createSmall, action: writing(newFile, small/2, large), piecemeal: true},
+		{name: "stable write to a new file", setup: createNew, action: writing(newFile, 0, large), then: settle, piecemeal: true},
+		{name: "unstable writes to a new file", setup: createNew, action: func(c *client) { c.writeAndCommit(newFile, 0, large) }, piecemeal: true},
+		{name: "unstable writes settled before their commit", setup: createNew, action: func(c *client) { c.writeAndCommit(newFile, 0, large, settle) }, piecemeal: true},
+		{name: "truncate an inline file", setup: createSmall, action: truncating(newFile, 10), then: settle},
+	}
+}
+
+// changesOfAFile are for one of about that size.
+func changesOfAFile(large int) []scenario {
+	end := uint64(large)
+	return []scenario{
+		{name: "stable overwrite and append", action: writing(oldFile, end/2, large), then: settle, piecemeal: true},
+		{name: "stable write to a file being written", setup: writing(oldFile, end, small), action: writing(oldFile, 2*end, small), piecemeal: true},
+		{
+			name: "stable write in pieces that only COMMIT syncs", action: writing(oldFile, end-small, large), piecemeal: true,
+			shape: shape{quirk: func() faultproxy.Hook {
+				return faultproxy.Chain(faultproxy.WeakCommits(), faultproxy.ShortWrites(8<<10))
+			}},
+		},
+		{name: "unstable overwrite and append", action: func(c *client) { c.writeAndCommit(oldFile, end/2, large) }, piecemeal: true},
+		{name: "unstable writes checkpointed before their commit", action: func(c *client) { c.writeAndCommit(oldFile, end, large, checkpoint) }, piecemeal: true},
+		{name: "truncate down", action: truncating(oldFile, 5000), then: settle, expect: "SETATTR nfsq/data"},
+		{name: "truncate up", action: truncating(oldFile, 2*end), then: settle, expect: "SETATTR nfsq/data"},
+		{name: "truncate to zero", action: truncating(oldFile, 0), then: reclaim, expect: "REMOVE nfsq/data"},
+		{name: "truncate down and up again", setup: truncating(oldFile, 5000), action: truncating(oldFile, end), then: settle},
+		{name: "truncate a file being written", setup: writing(oldFile, end, small), action: truncating(oldFile, 5000), then: settle},
+		{name: "write past a truncate", setup: truncating(oldFile, 5000), action: writing(oldFile, end/2, small), piecemeal: true},
+		{name: "write after a truncate to zero", setup: truncating(oldFile, 0), action: writing(oldFile, end/2, small), piecemeal: true},
+		{
+			name: "set the mtime of a file being written", setup: writing(oldFile, end, small),
+			action: func(c *client) { c.setattr(oldFile, namespace.Attrs{Set: namespace.Mtime, Mtime: 7}) },
+		},
+	}
 }
 
 // fillJournal appends about n times 16 KiB to the first catalog's journal, which starts with 256 KiB.

@@ -40,6 +40,8 @@ type scenario struct {
 	invisible bool
 	// piecemeal says that the action is a write, of which any part may survive until it is acknowledged.
 	piecemeal bool
+	// sample, for a long scenario, has only every such trial run unless this is a soak.
+	sample int
 }
 
 // counts sum up a sweep.
@@ -63,7 +65,9 @@ type sweep struct {
 	moments       []moment
 }
 
-func TestCrashSweep(t *testing.T) {
+func TestCrashSweep(t *testing.T) { sweepAll(t, scenarios) }
+
+func sweepAll(t *testing.T, scenarios []scenario) {
 	// Every trial starts with megabytes of buffers, so collect seldom.
 	defer debug.SetMemoryLimit(debug.SetMemoryLimit(512 << 20))
 	defer debug.SetGCPercent(debug.SetGCPercent(-1))
@@ -91,6 +95,9 @@ func TestCrashSweep(t *testing.T) {
 
 // runSweep returns the first thing that goes wrong.
 func runSweep(t testing.TB, sc scenario, stride int, total *counts) (err error) {
+	if sc.sample > 0 && !*soak {
+		stride *= sc.sample
+	}
 	s := &sweep{scenario: sc, stride: stride, counts: total}
 	if s.rig, s.start, err = newRig(t, sc.shape); err != nil {
 		return fmt.Errorf("preparing the pool: %w", err)
@@ -285,6 +292,7 @@ func (s *sweep) recover(c *client, acknowledged, again bool) (isAfter bool) {
 		c.open()
 		c.wantTree(got, "after a second crash")
 	}
+	c.awaitCatalogMoves()
 	c.Check() // before the action can cover anything up
 
 	s.act(c)
@@ -297,6 +305,7 @@ func (s *sweep) recover(c *client, acknowledged, again bool) (isAfter bool) {
 // finish lets the pool do its chores. The tree must then be want, and fsck follows.
 func (s *sweep) finish(c *client, want tree) {
 	c.settle()
+	c.Pool.Pool.Measure(c.ctx) // so that a server's restart is noticed, as it would be while garbage lingers
 	c.reclaim()
 	testpool.Eventually(c.t, "no change is in doubt", func() bool { return c.inDoubt() == 0 })
 	if diff := want.numberedAs(s.before).diff(c.tree().numberedAs(s.before)); diff != "" {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/engine"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
@@ -28,6 +29,7 @@ type attributes struct {
 	Kind                   xref.Kind
 	Mode, UID, GID, Nlink  uint32
 	Size, Device, Verifier uint64
+	Limit                  uint64 // of an allocation
 	Target                 string
 	Atime, Mtime           catalog.Time // 0 unless a test has set it
 }
@@ -45,11 +47,13 @@ func setByTest(t catalog.Time) catalog.Time {
 // tree lists, looks up and reads everything.
 func (c *client) tree() tree {
 	c.t.Helper()
-	all := tree{"(settings)": {bytes: fmt.Sprint(c.Pool.Pool.Config().Settings)}}
+	settings := maps.Clone(c.Pool.Pool.Config().Settings)
+	delete(settings, engine.AdoptionSetting) // an adoption's own notes, which change as it goes
+	all := tree{"(settings)": {bytes: fmt.Sprint(settings)}}
 	var visit func(at string, r *catalog.Record, cookie stored.Cookie)
 	visit = func(at string, r *catalog.Record, cookie stored.Cookie) {
 		o := object{attributes: attributes{
-			r.Ref, cookie, r.Kind, r.Mode, r.UID, r.GID, r.Nlink, r.Size, r.Device, r.Verifier, r.Target,
+			r.Ref, cookie, r.Kind, r.Mode, r.UID, r.GID, r.Nlink, r.Size, r.Device, r.Verifier, c.limitOf(r), r.Target,
 			setByTest(r.Atime), setByTest(r.Mtime),
 		}}
 		if r.Kind == xref.File {
