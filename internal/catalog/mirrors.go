@@ -128,7 +128,11 @@ func (c *Catalog) verifyEachMirror(ctx context.Context, how remedy, found func(D
 			note(Damage{Err: damage, Whole: true})
 			return nil
 		}
-		return c.verifyFiles(ctx, how, false, note)
+		err := c.verifyFiles(ctx, how, false, note)
+		if errors.Is(err, pool.ErrDown) && !slices.Contains(c.set.pool.Config().Catalogs[c.ID].On, on) {
+			return nil // it was dropped meanwhile, and the others are still read
+		}
+		return err
 	})
 }
 
