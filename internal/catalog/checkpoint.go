@@ -89,7 +89,8 @@ func (c *Catalog) keepCheckpointing() {
 			dirty, busy := !c.active.empty() || c.frozen != nothingFrozen, c.commits != lastCommits
 			lastCommits = c.commits
 			c.mu.Unlock()
-			if ticks++; !dirty || busy && ticks < maxTicks {
+			// On a full disk, the reserve is kept for the checkpoints that the journal demands.
+			if ticks++; !dirty || busy && ticks < maxTicks || c.host.Full() {
 				continue
 			}
 		}
