@@ -17,12 +17,15 @@ import (
 
 	"nfsquared/gateway"
 	"nfsquared/internal/fsck"
+	"nfsquared/internal/layout"
+	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
 	"nfsquared/internal/testkit/nfsclient"
 	"nfsquared/internal/testkit/sample"
 	"nfsquared/internal/testkit/testpool"
+	"nfsquared/xref"
 )
 
 var regenerate = flag.Bool("regenerate", false, "write the test pool and its manifest anew")
@@ -33,6 +36,12 @@ const (
 
 	policyDir    = "steered"                     // its stored policy sends everything to p3
 	beingWritten = "media2/new3/newer2/growing1" // recovery gives it its times
+
+	outerAllocation, outerSize = "allotted2", 1 << 20
+	innerAllocation, innerSize = outerAllocation + "/inner", 64 << 10
+	twoCopies, striped         = outerAllocation + "/twice1", "striped1"
+
+	volumeName, volumeSize, volumeNote = "scratch", 2 << 20, "in a volume"
 )
 
 // object is what a client saw of one name. Its fields are stored, so they do not follow the protocol's types.
@@ -139,6 +148,15 @@ func TestFormat1(t *testing.T) {
 	if err != nil || report.Found > 0 || report.Objects == 0 {
 		t.Fatalf("fsck of the pool as it is kept: %+v, %v", report, err)
 	}
+	for id := range xref.CatalogID(3) {
+		mirrors := slices.DeleteFunc(slices.Clone(p.Servers), func(s *testpool.Server) bool {
+			_, err := s.Disk.Stat(pool.CatalogDir(id + 1))
+			return err != nil
+		})
+		if len(mirrors) != 2 {
+			t.Errorf("catalog %d is kept on %d partitions, want 2", id+1, len(mirrors))
+		}
+	}
 	for _, when := range []string{"as it is kept", "once this version has written it"} {
 		client, stop := serve(p)
 		for _, o := range want { // a client that kept its handles asks for no name
@@ -166,5 +184,33 @@ func TestFormat1(t *testing.T) {
 	if f := p.BackendFile(policyDir + "/new1"); f.Partition != 3 {
 		t.Errorf("the stored policy is not followed: a new file is %s", f)
 	}
+	checkAllocations(p)
+	checkLayouts(p)
 	p.Check()
+}
+
+func checkAllocations(p sample.Pool) {
+	note, err := p.Resolve(p.T.Context(), "/"+volumeName+"/note2")
+	p.Must(err)
+	data, err := p.FS.Read(p.Root(), note.Ref, 0, 100)
+	if p.Must(err); string(data.Bytes) != volumeNote {
+		p.T.Errorf("the volume's file has %q", data.Bytes)
+	}
+	for r, want := range map[*namespace.Record][2]uint64{
+		p.At(outerAllocation): {outerSize, innerSize + 3*20<<10}, p.At(innerAllocation): {innerSize, 0}, note: {volumeSize, 4 << 10},
+	} {
+		a, err := p.FS.Allocation(p.Root(), r)
+		if p.Must(err); [2]uint64{a.Size, a.Used} != want {
+			p.T.Errorf("the allocation of %s has the size %d and the use %d, want %d", r.Name, a.Size, a.Used, want)
+		}
+	}
+}
+
+func checkLayouts(p sample.Pool) {
+	if l := p.At(twoCopies).Layout; l.Depth(layout.Piece{}, layout.Piece.IsCurrent) != 2 {
+		p.T.Errorf("%s has the layout %+v", twoCopies, l)
+	}
+	if l := p.At(striped).Layout; l.Stripe() != (layout.Stripe{Unit: 64 << 10, Width: 3}) {
+		p.T.Errorf("%s has the layout %+v", striped, l)
+	}
 }

@@ -7,12 +7,19 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
+	"strings"
 	"testing"
 
+	"nfsquared/internal/mover"
+	"nfsquared/internal/namespace"
+	"nfsquared/internal/nfs3"
 	"nfsquared/internal/placer"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/testkit/faultproxy"
 	"nfsquared/internal/testkit/sample"
 	"nfsquared/internal/testkit/testpool"
+	"nfsquared/internal/volume"
+	"nfsquared/xref"
 )
 
 const policyScript = `def place(file, partitions):
@@ -29,11 +36,46 @@ func build(p sample.Pool) sample.Tree {
 	p.Open()
 	p.AwaitUp()
 	p.Write("home1/later2", 0, 5000)
+	allot(p)
+	spread(p)
 	p.Settle()
 	p.Sprout()
+	p.Allocate(innerAllocation, innerSize) // which only the journal has
 	promised := p.Tree()
 	p.KillDuringRename("media2/nowhere", "work3/never")
 	return promised
+}
+
+// allot makes allocations, of which one is a volume.
+func allot(p sample.Pool) {
+	p.Allocate(outerAllocation, outerSize)
+	p.Write("guest3", 0, 20_000)
+	p.Rename("guest3", outerAllocation+"/guest") // its record stays in another catalog
+	v, err := p.Volumes.Create(p.T.Context(), volume.Spec{Name: volumeName, Size: new(uint64(volumeSize))})
+	p.Must(err)
+	made, err := p.FS.Create(p.Root(), v.Root, "note2", namespace.Spec{Kind: xref.File})
+	p.Must(err)
+	_, _, err = p.FS.Write(p.Root(), made.Ref, 0, []byte(volumeNote), nfs3.FileSync)
+	p.Must(err)
+}
+
+// spread makes a file of two copies and a striped one, and mirrors the catalogs.
+func spread(p sample.Pool) {
+	p.Write(twoCopies, 0, 20_000)
+	p.Write(striped, 0, 300_000)
+	m := mover.Mover{Engine: p.Engine}
+	for _, req := range []mover.LayoutRequest{
+		{Path: "/pool/" + twoCopies, Copies: new(2)},
+		{Path: "/pool/" + striped, Stripe: &mover.Stripe{Size: 64 << 10, Width: 3}},
+		{Path: "/pool/media2", Copies: new(1), Recursive: true}, // where Sprout leaves files unsettled
+		{Path: "/pool/" + policyDir, Copies: new(1)},
+		{Path: "/pool", Copies: new(2)},
+	} {
+		job, err := m.PlanLayout(p.T.Context(), req)
+		p.Must(err)
+		_, err = m.Convert(p.T.Context(), job, nil)
+		p.Must(err)
+	}
 }
 
 func regenerateFormat1(t *testing.T) {
@@ -41,13 +83,14 @@ func regenerateFormat1(t *testing.T) {
 	promised := build(p)
 	image, archive := p.Image(), pack(p)
 
-	// With its coordinator down, the rename shows as what the journals hold.
-	p.Servers[1].Refuse(true)
+	// With its coordinator out of reach, the rename shows as what the journals hold.
+	p.Obstruct(func(c *faultproxy.Call) bool { return strings.HasPrefix(c.Path, pool.CatalogDir(2)) })
 	p.Open()
 	party, err := p.Catalogs.Get(3)
 	p.Must(err)
 	testpool.Eventually(t, "the intent is in doubt", func() bool { return party.Stats().InDoubt == 1 })
 	p.Restore(image)
+	p.Obstruct(nil)
 	p.Open()
 	timeless := func(at string, o *sample.Object) bool {
 		if at == beingWritten {
