@@ -76,3 +76,22 @@ func TestRatiosAreWithinRounds(t *testing.T) {
 		t.Errorf("the row is %s, want %s", got, want)
 	}
 }
+
+func TestAllocationsAreMeasured(t *testing.T) {
+	out := runCommand(t, "alloc", "-rounds", "1", "-scale", "0.005")
+	if !regexp.MustCompile(`(?s)\| mkalloc 1 MiB +\| +[0-9].*\| small files[^|]*\| +[0-9]`).MatchString(out) {
+		t.Errorf("figures are missing from\n%s", out)
+	}
+}
+
+func TestOnlyJobsWithoutAllocationsFail(t *testing.T) {
+	b := &bench{log: t.Output()}
+	lab.Must(t, b.try(func(b *bench) {
+		for _, s := range []strategy{retry, allocation} {
+			got, err := s.run(b.startCluster(4*roomForJobs), 1)
+			if b.must(err); (got.failed > 0) != (s == retry) {
+				t.Errorf("with %s, %d jobs failed", s, got.failed)
+			}
+		}
+	}))
+}

@@ -38,6 +38,8 @@ var commands = []command{
 	{"move", "nfsq move against a plain copy", true, moveCommand},
 	{"adopt", "nfsq adopt of 100,000 files", false, adoptCommand},
 	{"script", "what a placement script adds to a create", true, scriptCommand},
+	{"alloc", "mkalloc against mkdir; and writes inside an allocation against outside", true, allocCommand},
+	{"figure10", "jobs that share too little space: retry against backoff against allocation", false, figure10Command},
 }
 
 func main() {
