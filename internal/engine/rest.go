@@ -12,6 +12,7 @@ import (
 const (
 	restAfter   = 5 * time.Second
 	restingHeap = 48 << 20
+	restRounds  = 15 // a second apart, since Badger lets its buffers go one by one
 	// Heartbeats and status calls allocate less than this in a second, and any real work more.
 	idleAllocation = 1 << 20
 )
@@ -24,7 +25,7 @@ func readMetric(name string) uint64 {
 
 func (e *Engine) restWhenIdle(ctx context.Context) {
 	var allocated uint64
-	idleSince, rested := time.Now(), true
+	idleSince, rests := time.Now(), 0
 	for tick := time.Tick(time.Second); ; {
 		select {
 		case <-tick:
@@ -35,11 +36,12 @@ func (e *Engine) restWhenIdle(ctx context.Context) {
 		allocated = readMetric("/gc/heap/allocs:bytes")
 		switch {
 		case allocated-before > idleAllocation:
-			idleSince, rested = time.Now(), false
+			idleSince, rests = time.Now(), restRounds
+			e.index.Rest() // compaction maps all that it reads
 		case e.Content.Requested():
 			idleSince = time.Now()
-		case !rested && time.Since(idleSince) >= restAfter:
-			rested = true
+		case rests > 0 && time.Since(idleSince) >= restAfter:
+			rests--
 			e.rest()
 			allocated = readMetric("/gc/heap/allocs:bytes")
 		}
@@ -56,5 +58,4 @@ func (e *Engine) rest() {
 	}
 	e.index.Rest()
 	debug.FreeOSMemory()
-	debug.FreeOSMemory() // pooled buffers go only in a second collection
 }

@@ -36,8 +36,9 @@ func Open(dir string, memory int64) (*Index, error) {
 		WithDetectConflicts(false).WithCompression(options.Snappy).
 		WithChecksumVerificationMode(options.OnBlockRead).
 		WithMemTableSize(max(memory/8, 4<<20)).WithNumMemtables(2).WithNumCompactors(2).
-		WithBlockCacheSize(max(memory/4, 1<<20)).
+		WithBlockCacheSize(max(memory/8, 1<<20)).
 		WithValueThreshold(512 << 10).WithValueLogFileSize(16 << 20)
+	opts.TableSizeMultiplier = 1 // a table is built in memory
 	var db *badger.DB
 	err := os.ErrNotExist
 	switch {
