@@ -16,8 +16,9 @@ import (
 // This file keeps what files hold in their allocations ahead of what they need.
 // A holding is raised under no lock, and lowered only under the file's, alone.
 
-// A growing file books as much again as it needs, within these bounds, while its allocation has plenty left.
+// A growing file books many times what it needs, within these bounds, while its allocation has plenty left.
 const (
+	growth   = 32
 	minSlack = 4 << 20
 	maxSlack = 256 << 20
 	plenty   = 8 // times the slack
@@ -83,7 +84,7 @@ func (s *Store) slack(op *catalog.Op, r *catalog.Record, need uint64) uint64 {
 		return 0
 	}
 	free := allocation.Holding.Bytes - min(allocation.Holding.Bytes, allocation.InUse+need-r.Holding.Bytes)
-	if slack := min(max(need, minSlack), maxSlack, free/plenty); slack >= minSlack/4 {
+	if slack := min(max(growth*min(need, maxSlack), minSlack), maxSlack, free/plenty); slack >= minSlack/4 {
 		return wholeBlocks(slack)
 	}
 	return 0
