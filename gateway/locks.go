@@ -2,10 +2,12 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
 	"slices"
+	"syscall"
 	"time"
 
 	"nfsquared/internal/namespace"
@@ -114,6 +116,9 @@ func (q *request) openToLock(h nfs3.Handle, use nlm.Use) (xref.Ref, error) {
 		open, want = q.openToChange, want|namespace.Write
 	}
 	ref, err := open(h)
+	if want == 0 && errors.Is(err, syscall.ESTALE) { // the volume is gone, and its locks must not stay for good
+		_, ref, err = q.server.signer.Open(&q.scratch, h)
+	}
 	if err != nil || want == 0 {
 		return ref, err
 	}

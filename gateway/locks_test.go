@@ -115,6 +115,17 @@ func TestLocksHeedAccessRules(t *testing.T) {
 	equal(t, "calls to refused hosts", r.hosts[3].Unheard()+r.hosts[4].Unheard(), 0)
 }
 
+func TestLocksOfARemovedVolumeCanBeGivenUp(t *testing.T) {
+	r := newLockRig(t, Config{})
+	f := r.file(r.newHome(), "f", alice, 0o644)
+	r.a.Want(nlm.ProcLock, r.a.Whole(f, true), nlm.Granted)
+	removal := ask(r.rig, admin.RemoveVolume, admin.RemoveVolumeArgs{Name: "home", Force: true})
+	ask(r.rig, admin.WaitJob, admin.JobArgs{ID: removal.ID})
+	r.b.Want(nlm.ProcLock, r.b.Whole(f, false), nlm.StaleHandle)
+	r.a.Want(nlm.ProcUnlock, r.a.Whole(f, true), nlm.Granted)
+	r.wantLocks()
+}
+
 func TestLocksBelongToTheObject(t *testing.T) {
 	r := newLockRig(t, Config{})
 	f := r.file(r.root, "f", alice, 0o644)
