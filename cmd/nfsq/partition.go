@@ -67,7 +67,7 @@ func partitionCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		addrs, self, err := gateway.Route(cmd.Context())
+		addrs, self, err := gateway.AwaitRoute(cmd.Context(), settings.Log)
 		if err != nil {
 			return err
 		}

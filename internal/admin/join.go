@@ -15,8 +15,25 @@ import (
 
 // This file has the partition server's side of joining a pool.
 
-// Route returns the gateway's addresses, and this host's on the way to it. It sends nothing.
-func (c *Client) Route(ctx context.Context) (gateway []netip.Addr, self netip.Addr, err error) {
+// AwaitRoute returns the gateway's addresses, and this host's on the way to it. It waits until ctx
+// ends for both, since a gateway that has not started may have no name yet.
+func (c *Client) AwaitRoute(ctx context.Context, log *slog.Logger) (gateway []netip.Addr, self netip.Addr, err error) {
+	for pause := joinRetry; ; pause = min(2*pause, joinRepeat) {
+		if gateway, self, err = c.route(ctx); err == nil {
+			return gateway, self, nil
+		}
+		if pause == joinRetry && ctx.Err() == nil {
+			log.Warn("waiting for the gateway; if it runs, check the host in --join", "err", err)
+		}
+		select {
+		case <-time.After(pause):
+		case <-ctx.Done():
+			return nil, self, fmt.Errorf("stopped before joining: %w", err)
+		}
+	}
+}
+
+func (c *Client) route(ctx context.Context) (gateway []netip.Addr, self netip.Addr, err error) {
 	if gateway, err = net.DefaultResolver.LookupNetIP(ctx, "ip", c.Host()); err != nil {
 		return nil, self, fmt.Errorf("cannot find the gateway's host: %w", err)
 	}
