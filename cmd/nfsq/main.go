@@ -27,6 +27,7 @@ func newRoot() *cobra.Command {
 		Use:           "nfsq",
 		Short:         "One file system over the NFS servers that you already have",
 		Example:       "  nfsq serve\n  nfsq put photos /pool\n  nfsq status",
+		Version:       thisBuild().String(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
@@ -50,6 +51,8 @@ func newRoot() *cobra.Command {
 	group("Growing and shrinking", addCommand(), setCommand(), drainCommand(), adoptCommand())
 	group("Placing files", policyCommand(), layoutCommand(), moveCommand(), rebalanceCommand())
 	group("Upkeep", scrubCommand(), fsckCommand(), rescueCommand(), jobsCommand())
+	root.AddCommand(versionCommand())
+	root.SetVersionTemplate("nfsq {{.Version}}\n")
 	return root
 }
 
