@@ -97,6 +97,11 @@ func (g *Groups) start(uid uint32) (l *lookup, own bool) {
 	if l = g.lookups[uid]; l != nil {
 		return l, true
 	}
+	if m, ok := g.known.Get(uid); ok && time.Since(m.at) <= freshFor { // one ended since the caller looked
+		l = &lookup{done: make(chan struct{}), groups: m.groups}
+		close(l.done)
+		return l, true
+	}
 	if len(g.lookups) == maxLookups {
 		for _, other := range g.lookups {
 			return other, false

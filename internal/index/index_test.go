@@ -1,7 +1,6 @@
 package index
 
 import (
-	"bytes"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -66,7 +65,7 @@ func TestAClosedIndexIsKeptWholeOrNotAtAll(t *testing.T) {
 		"empty marker":   {markerName, func([]byte) []byte { return nil }, 0},
 		"short table":    {"*.sst", halve, 0},
 		"short manifest": {"MANIFEST", func(b []byte) []byte { return b[:len(b)-1] }, 0},
-		"flipped bit":    {"*.sst", func(b []byte) []byte { return bytes.Replace(b, []byte("value-1000"), []byte("value-1001"), 1) }, 0},
+		"flipped bit":    {"*.sst", func(b []byte) []byte { b[len(b)/4] ^= 1; return b }, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
