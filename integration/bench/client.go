@@ -8,6 +8,7 @@ import (
 	"nfsquared/integration/internal/lab"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/xdr"
+	"nfsquared/xref"
 )
 
 // client is root's mount of an export, with no cache. Its methods here start a call, and check the reply when it comes.
@@ -79,6 +80,18 @@ func (c *client) mkdir(parent nfs3.Handle, name string) (dir nfs3.Handle) {
 	c.call(nfs3.ProcMkdir, &args, created(func(h nfs3.Handle) { dir = h }))
 	c.fail(c.wait(0))
 	return dir
+}
+
+// home returns the catalog of an object in a pool.
+func (c *client) home(object nfs3.Handle) (id xref.CatalogID) {
+	c.call(nfs3.ProcLookup, &nfs3.DirOp{Dir: object, Name: "."}, func(d *xdr.Decoder) error {
+		var res nfs3.LookupRes
+		res.Decode(d)
+		id = xref.Ref(res.Attr.Value.FileID).Home()
+		return nil
+	})
+	c.fail(c.wait(0))
+	return id
 }
 
 // find is a lookup that waits for its reply.

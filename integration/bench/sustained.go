@@ -47,6 +47,7 @@ func (b *bench) sustain(target string, srv server, interval time.Duration) float
 	var (
 		made         int
 		spent, first float64
+		sample       []file
 	)
 	for i := range intervals {
 		dir, before := c.mkdir(c.root, fmt.Sprint("dir-", i)), made
@@ -56,6 +57,7 @@ func (b *bench) sustain(target string, srv server, interval time.Duration) float
 				files := numbered(made, b.scaled(batchFiles))
 				c.fail(c.createAll(dir, files, smallDepth, true))
 				c.fail(c.readSmall(files[len(files)-1:]))
+				sample = append(sample, files[0], files[len(files)/2])
 				now := status()
 				made, inline, garbage = made+len(files), max(inline, now.InlineBytes), max(garbage, now.GarbageFiles)
 			}
@@ -71,6 +73,7 @@ func (b *bench) sustain(target string, srv server, interval time.Duration) float
 	stopped := time.Now()
 	lab.Eventually(b, "the backlog to be written", func() bool { return status().InlineBytes == 0 })
 	behind := time.Since(stopped).Seconds()
+	b.must(c.readSmall(sample)) // from the backend files, by now
 	rate := float64(made) / (spent + behind)
 	t.row("overall, with the backlog written at "+number(spent+behind), number(rate), decimal(rate/first), "", "")
 	b.print(t)

@@ -57,7 +57,7 @@ func (c *comparison) run(b *bench) {
 }
 
 func (c *comparison) measure(b *bench, target string, srv server, chosen []workload) {
-	s := b.newSession(b.mount(srv.Export))
+	s := b.newSession(srv)
 	for _, w := range withNeeds(chosen) {
 		at, units := cell{target, w.name}, 0
 		work := func() (err error) {

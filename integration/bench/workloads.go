@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"slices"
 
@@ -64,9 +65,14 @@ type session struct {
 	files, big []file
 }
 
-func (b *bench) newSession(c *client) *session {
+func (b *bench) newSession(srv server) *session {
+	c := b.mount(srv.Export)
 	s := &session{client: c, random: newRandom(), quarter: b.scaled(defaultFiles / 4), mibs: b.scaled(defaultMiB)}
 	s.dir, s.other, s.big = c.mkdir(c.root, "dir"), c.mkdir(c.root, "other"), numbered(0, 1)
+	// A pool places directories at random. Renames are to take the slower way, between two catalogs.
+	for i := 0; srv.gateway != nil && c.home(s.dir) == c.home(s.other) && c.err == nil; i++ {
+		s.other = c.mkdir(c.root, fmt.Sprint("other-", i))
+	}
 	b.must(c.createAll(c.mkdir(c.root, "big"), s.big, 1, false))
 	return s
 }

@@ -78,7 +78,7 @@ func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e.Volumes = volume.New(e.Pool, e.Catalogs, e.FS, e.Placer)
 	life, end := context.WithCancel(context.Background())
 	var resting sync.WaitGroup
-	resting.Go(func() { e.restWhenIdle(life) })
+	resting.Go(func() { e.restWhenIdle(life, opts.Cache > DefaultCache) })
 	e.stopResting = func() { end(); resting.Wait() }
 	return e, nil
 }

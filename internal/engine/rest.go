@@ -9,6 +9,7 @@ import (
 
 // A gateway that has had nothing to do for restAfter gives back all but
 // restingHeap of its memory. The index fills the caches again quickly.
+// An operator who asks for larger caches wants them kept.
 const (
 	restAfter   = 5 * time.Second
 	restingHeap = 48 << 20
@@ -23,7 +24,7 @@ func readMetric(name string) uint64 {
 	return sample[0].Value.Uint64()
 }
 
-func (e *Engine) restWhenIdle(ctx context.Context) {
+func (e *Engine) restWhenIdle(ctx context.Context, keepCaches bool) {
 	var allocated uint64
 	idleSince, rests := time.Now(), 0
 	for tick := time.Tick(time.Second); ; {
@@ -42,17 +43,17 @@ func (e *Engine) restWhenIdle(ctx context.Context) {
 			idleSince = time.Now()
 		case rests > 0 && time.Since(idleSince) >= restAfter:
 			rests--
-			e.rest()
+			e.rest(keepCaches)
 			allocated = readMetric("/gc/heap/allocs:bytes")
 		}
 	}
 }
 
-func (e *Engine) rest() {
+func (e *Engine) rest(keepCaches bool) {
 	if readMetric("/memory/classes/total:bytes")-readMetric("/memory/classes/heap/released:bytes") < restingHeap {
 		return
 	}
-	if readMetric("/gc/heap/live:bytes") > restingHeap {
+	if !keepCaches && readMetric("/gc/heap/live:bytes") > restingHeap {
 		e.Catalogs.Forget()
 		e.Pool.Forget()
 	}

@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/dgraph-io/badger/v4"
@@ -21,9 +20,10 @@ func (x *Index) unmapPages() {
 	if err != nil {
 		return
 	}
-	names := func() (all []string) {
+	names := func() map[string]bool {
+		all := map[string]bool{}
 		for _, t := range x.db.Tables() {
-			all = append(all, table.NewFilename(t.ID, dir))
+			all[table.NewFilename(t.ID, dir)] = true
 		}
 		return all
 	}
@@ -31,11 +31,12 @@ func (x *Index) unmapPages() {
 	before := names()
 	_ = x.db.View(func(txn *badger.Txn) error {
 		defer txn.NewIterator(badger.IteratorOptions{}).Close()
-		pinned := slices.DeleteFunc(names(), func(name string) bool { return !slices.Contains(before, name) })
+		after := names()
+		pinned := func(name string) bool { return before[name] && after[name] }
 		maps, _ := os.ReadFile("/proc/self/maps")
 		for line := range strings.Lines(string(maps)) {
 			var from, to uintptr
-			if i := strings.IndexByte(line, '/'); i >= 0 && slices.Contains(pinned, strings.TrimSuffix(line[i:], "\n")) {
+			if i := strings.IndexByte(line, '/'); i >= 0 && pinned(strings.TrimSuffix(line[i:], "\n")) {
 				if _, err := fmt.Sscanf(line, "%x-%x", &from, &to); err == nil {
 					_, _, _ = unix.Syscall(unix.SYS_MADVISE, from, to-from, unix.MADV_DONTNEED)
 				}

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -32,6 +33,7 @@ type rig struct {
 	cut      *Cut
 	bodies   map[Seq][]byte
 	offsets  map[Seq]uint64
+	mu       sync.Mutex // a timer can wake the writer, and that orders nothing: guards inFlight and offsets
 	inFlight []byte
 	landed   Seq
 }
@@ -44,7 +46,9 @@ func newRig(t rapid.TB) *rig {
 		if seq == 0 { // zeros, from Grow
 			return 0, nil
 		}
+		r.mu.Lock()
 		r.inFlight, r.offsets[seq] = data, off
+		r.mu.Unlock()
 		select {
 		case err := <-r.verdict:
 			r.inFlight = nil
@@ -69,11 +73,17 @@ func (r *rig) add(size int) error {
 	return err
 }
 
+func (r *rig) writing() bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.inFlight != nil
+}
+
 // land lets the oldest batch be written, if there is one.
 func (r *rig) land() {
 	r.Flush()
 	time.Sleep(gatherLimit)
-	if synctest.Wait(); r.inFlight != nil {
+	if synctest.Wait(); r.writing() {
 		r.verdict <- nil
 		r.landed++
 		synctest.Wait()
@@ -117,6 +127,8 @@ func (r *rig) wantDamage(file []byte, span Span, at Seq) {
 
 // crash checks what a power cut would leave, with any of the sectors in flight written.
 func (r *rig) crash(t *rapid.T) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	file, end := r.files.Get(testFile), r.landed+1
 	r.wantReplay(file, r.span, end)
 	if r.inFlight == nil {
@@ -139,6 +151,8 @@ func (r *rig) crash(t *rapid.T) {
 }
 
 func (r *rig) flip(t *rapid.T) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
 	if r.landed < r.span.First {
 		t.Skip()
 	}
@@ -186,6 +200,7 @@ func TestReplayReturnsExactlyWhatIsDurable(t *testing.T) {
 				},
 				"crash": r.crash,
 				"": func(t *rapid.T) {
+					synctest.Wait() // an append may have ended the writer's wait for more
 					if !r.Durable(r.landed) || r.Durable(r.landed+1) {
 						t.Fatalf("Durable does not end at batch %d", r.landed)
 					}
