@@ -165,6 +165,9 @@ func (p *Pool) HoldBack() {
 		rest -= min(rest, share, s.free)
 	}
 	for _, part := range p.Partitions() {
+		if rest > 0 { // what is lacking may come back on any of them
+			shares[part] = promised
+		}
 		part.space.heldBack.Store(shares[part])
 	}
 	// Metadata has a little room of its own, so it is not stopped the moment that data is.
