@@ -1,6 +1,7 @@
 package namespace
 
 import (
+	"errors"
 	"strings"
 	"syscall"
 
@@ -84,13 +85,18 @@ func (fs *FS) createIn(req *Request, dir *Record, name string, spec Spec) (made 
 		return made, err
 	}
 	r.Holding = r.Need(r.Holding.In)
-	err = fs.taking(req, r.Holding.In, spec.allocation, func() error {
+	execute := func() error {
 		effects, err := fs.catalogs.Execute(&req.Op, r.Ref,
 			catalog.Step{Action: catalog.SetEntry, Dir: dir.Ref, Name: name, Ref: r.Ref, Kind: r.Kind, To: r.Holding},
 			catalog.Step{Action: catalog.Create, Ref: r.Ref, Record: r})
 		made = Created{r.Ref, r, effects.On(dir.Ref)}
 		return err
-	})
+	}
+	err = fs.taking(req, r.Holding.In, spec.allocation, execute)
+	if r.Holding.In != 0 && errors.Is(err, syscall.ENOSPC) { // the catalog's disk may be full of what the allocation has freed
+		fs.content.FreeUp(req.Ctx)
+		err = fs.taking(req, r.Holding.In, spec.allocation, execute)
+	}
 	return made, err
 }
 

@@ -35,7 +35,17 @@ func (p *Partition) Arriving(delta int64) { p.space.arriving.Add(delta) }
 func (p *Partition) Awaiting(delta int64) { p.space.awaiting.Add(delta) }
 
 // Tight reports whether more than half of the free space is promised.
-func (p *Pool) Tight() bool { return p.reserved.tight.Load() }
+func (p *Pool) Tight() bool {
+	p.catchUp()
+	return p.reserved.tight.Load()
+}
+
+// catchUp shares out at once what a removal within an allocation has promised again.
+func (p *Pool) catchUp() {
+	if p.reserved.bytes.Load() > p.reserved.sharedOut.Load() {
+		p.HoldBack()
+	}
+}
 
 // Uncovered reports whether the partitions clearly lack some of what is promised.
 func (p *Pool) Uncovered() bool { return p.reserved.uncovered.Load() }
@@ -180,14 +190,11 @@ func (p *Pool) HoldBack() {
 
 // FreeFor returns the space that a file can take, within an allocation or outside all.
 func (p *Partition) FreeFor(guaranteed bool) uint64 {
-	free, promises := p.Space().Free, &p.pool.reserved
-	if guaranteed || promises.bytes.Load() <= 0 {
+	free := p.Space().Free
+	if guaranteed || p.pool.Reserved() == 0 {
 		return free
 	}
-	// What a removal within an allocation has freed is promised again at once.
-	if promises.bytes.Load() > promises.sharedOut.Load() {
-		p.pool.HoldBack()
-	}
+	p.pool.catchUp()
 	room := p.room()
 	for _, sibling := range p.onSameDisk() {
 		room -= max(sibling.space.awaiting.Load(), 0) + sibling.space.arriving.Load()
