@@ -14,6 +14,7 @@ import (
 	"github.com/willscott/go-nfs-client/nfs/rpc"
 
 	"nfsquared/integration/internal/lab"
+	"nfsquared/internal/nfsdial"
 )
 
 func TestLibnfs(t *testing.T) {
@@ -50,7 +51,7 @@ func TestGoNFSClient(t *testing.T) {
 
 func checkGoNFSClient(t *testing.T, export lab.Export) {
 	t.Helper()
-	client, err := rpc.DialTCP("tcp", lab.Loopback(export.NFSPort), false)
+	client, err := nfsdial.TCP(lab.Loopback(export.NFSPort), false)
 	lab.Must(t, err)
 	defer client.Close()
 	mount := nfs.Mount{Client: client}

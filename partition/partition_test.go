@@ -12,6 +12,7 @@ import (
 	"github.com/willscott/go-nfs-client/nfs"
 	"github.com/willscott/go-nfs-client/nfs/rpc"
 
+	"nfsquared/internal/nfsdial"
 	"nfsquared/partition"
 )
 
@@ -36,7 +37,7 @@ func TestServesANewDirectory(t *testing.T) {
 	if want := fmt.Sprintf("nfs://127.0.0.1/?nfsport=%d&mountport=%d", port, port); server.URL() != want {
 		t.Errorf("URL is %s, want %s", server.URL(), want)
 	}
-	conn, err := rpc.DialTCP("tcp", server.Addr().String(), false)
+	conn, err := nfsdial.TCP(server.Addr().String(), false)
 	check(t, err)
 	target, err := (&nfs.Mount{Client: conn}).Mount("/", rpc.AuthNull)
 	check(t, err)

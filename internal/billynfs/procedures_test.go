@@ -16,6 +16,7 @@ import (
 
 	"nfsquared/internal/billynfs"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/nfsdial"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/testkit/crashfs"
 )
@@ -209,7 +210,7 @@ func TestStoreWithNoExtras(t *testing.T) {
 
 func TestIndependentClient(t *testing.T) {
 	r := serve(t, disk(t, t.TempDir()))
-	conn := must(rpc.DialTCP("tcp", r.addr, false))
+	conn := must(nfsdial.TCP(r.addr, false))
 	defer conn.Close()
 	target := must(nfs.NewTargetWithClient(conn, rpc.AuthNull, r.root, "/", 0))
 	must(target.Mkdir("d", 0o755))

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/nfsdial"
 )
 
 // on applies a fault to one procedure.
@@ -214,7 +215,7 @@ func TestTruncatedRPCHeaderIsAnError(t *testing.T) {
 		_, _ = conn.Write(reply)
 		_, _ = io.Copy(io.Discard, conn)
 	}()
-	client, err := dialLibrary(listener.Addr().String(), false)
+	client, err := nfsdial.TCP(listener.Addr().String(), false)
 	check(t, err)
 	defer client.Close()
 	wantError(t, (&Session{client: client}).mount(), "malformed")

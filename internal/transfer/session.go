@@ -26,6 +26,7 @@ import (
 	"github.com/willscott/go-nfs-client/nfs/xdr"
 
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/nfsdial"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/safetext"
 )
@@ -101,21 +102,10 @@ func connect(addr string, reserved bool) (*rpc.Client, error) {
 	if err := probe(addr); err != nil {
 		return nil, err
 	}
-	if client, err := dialLibrary(addr, reserved); !reserved || !errors.Is(err, os.ErrPermission) {
+	if client, err := nfsdial.TCP(addr, reserved); !reserved || !errors.Is(err, os.ErrPermission) {
 		return client, err
 	}
-	return dialLibrary(addr, false)
-}
-
-// dialLibrary persists, because the library picks its source port at random
-// and gives up if that is taken.
-func dialLibrary(addr string, reserved bool) (*rpc.Client, error) {
-	for tries := 1; ; tries++ {
-		client, err := rpc.DialTCP("tcp", addr, reserved)
-		if tries == 20 || !errors.Is(err, syscall.EADDRINUSE) && !errors.Is(err, syscall.EADDRNOTAVAIL) {
-			return client, err
-		}
-	}
+	return nfsdial.TCP(addr, false)
 }
 
 // probe keeps the library away from a port that is silent, speaks something
