@@ -42,7 +42,6 @@ type serverConn struct {
 	serving  atomic.Int32   // calls with workers
 	stop     chan struct{}  // closed to stop the reader
 	stopOnce sync.Once
-	hungUp   atomic.Bool
 
 	idle      stopwatch // since the last call began or ended
 	readStall stopwatch
@@ -77,7 +76,7 @@ func newServerConn(s *Server, socket net.Conn, route Route) *serverConn {
 
 func (c *serverConn) run() {
 	defer c.server.forget(c)
-	err := c.hearProxy()
+	var err error
 	for err == nil && !c.stopped() {
 		err = c.readCall()
 	}
@@ -278,7 +277,6 @@ func (c *serverConn) flushBatch() {
 
 // serve runs on a worker.
 func (c *serverConn) serve(call *Call) {
-	call.conn = c
 	answered := c.server.dispatcher.serve(c.server.ctx, call)
 	others := c.serving.Add(-1)
 	if !answered {
