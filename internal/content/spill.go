@@ -45,7 +45,8 @@ type spilling struct {
 	full    layout.Piece
 	write   layout.Range
 	refused []pool.ID // those that this write has found full, whatever they say of their space
-	to      pool.ID   // once it is chosen
+	insists bool
+	to      pool.ID // once it is chosen
 }
 
 // spill returns nil if the write is worth trying again. The copying outlasts the
@@ -59,6 +60,7 @@ func (s *Store) spill(op *catalog.Op, ref xref.Ref, full layout.Piece, req *writ
 		return err
 	}
 	try, done := &spilling{ref: ref, full: full, write: req.Range, refused: slices.Clone(req.refused)}, make(chan error, 1)
+	try.insists = req.insistence == insists
 	started := s.inBackground(func() {
 		defer turn.Unlock()
 		_, err := s.reshape(s.life, ref, &fill{spills: true}, func(r *catalog.Record) (layout.Layout, error) { return s.planSpill(try, r) }, nil)
@@ -113,12 +115,18 @@ func (s *Store) planSpill(try *spilling, r *catalog.Record) (layout.Layout, erro
 		return nil, err
 	}
 	s.pool.Measure(s.life)
-	for _, leaving := range spillRanges(r.Size, try.write) {
+	ranges := spillRanges(r.Size, try.write)
+	for n, leaving := range ranges {
 		moved := old.Anew(old.Partition)
 		moved.Ranges = old.Span().Within(leaving)
 		copied := min(moved.Share(r.Size), old.Bytes)
 		if moved.Partition, err = s.roomFor(r, moved, try.refused, copied+try.write.To-try.write.From); err != nil {
-			continue
+			if !try.insists || copied > 0 && n < len(ranges)-1 {
+				continue
+			}
+			if moved.Partition = s.lastResort(r, moved, try.refused); moved.Partition == 0 {
+				continue
+			}
 		}
 		if to := s.roomier(r, old, try.write); to != 0 && !slices.Contains(try.refused, to) {
 			moved.Partition = to
