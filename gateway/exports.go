@@ -39,6 +39,7 @@ type exports struct {
 	volumes  *volume.Set
 	fallback access.Rules
 	poolHash uint64
+	follows  bool // the list may come a moment after another gateway has used it
 	log      *slog.Logger
 	refusals refusalLog
 
@@ -50,7 +51,10 @@ func newExports(e *engine.Engine, fallback access.Rules) *exports {
 	// Clients tell file systems apart by fsid, so it differs between pools and stays for life.
 	hash := fnv.New32a()
 	_, _ = hash.Write([]byte(e.Pool.Config().Pool)) // it never fails
-	return &exports{volumes: e.Volumes, fallback: fallback, poolHash: uint64(hash.Sum32()), log: e.Log, refusals: refusalLog{log: e.Log}}
+	return &exports{
+		volumes: e.Volumes, fallback: fallback, poolHash: uint64(hash.Sum32()), follows: e.Pool.Team() != nil,
+		log: e.Log, refusals: refusalLog{log: e.Log},
+	}
 }
 
 func (x *exports) current() *exportTable {
@@ -99,7 +103,7 @@ func (x *exports) byID(id handle.Export) (*export, error) {
 	switch e := t.byID[id]; {
 	case e != nil:
 		return e, nil
-	case t.from == nil || (id > t.from.Last || t.from.IsMaking(id)) && x.volumes.Doubt() != nil:
+	case t.from == nil || (id > t.from.Last || t.from.IsMaking(id)) && (x.follows || x.volumes.Doubt() != nil):
 		return nil, pool.ErrDown // a newer list has it
 	}
 	return nil, syscall.ESTALE

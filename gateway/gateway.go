@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"net/netip"
 	"slices"
 	"sync"
 	"time"
@@ -71,6 +72,15 @@ type Config struct {
 	// BackendTLS, if set, has the client certificate for partitions, and their
 	// RootCAs. With those, TLS is used wherever a partition offers it.
 	BackendTLS *tls.Config
+	// Etcd, if set, has the endpoints of the etcd through which several gateways share the pool.
+	Etcd                   []string
+	EtcdTLS                *tls.Config
+	EtcdUser, EtcdPassword string
+	// Peer is where the gateway listens for the others. The default is a free port at this host's address
+	// on the way to etcd or the partitions. PeerAdvertise is what they call, if that is another address.
+	Peer, PeerAdvertise string
+	// ProxyFrom lists the load balancers. Their connections must begin with a PROXY header, which is believed.
+	ProxyFrom []netip.Prefix
 	// Log defaults to slog.Default().
 	Log *slog.Logger
 
@@ -89,6 +99,7 @@ type Gateway struct {
 	engine     *engine.Engine
 	locks      *nlm.Server
 	control    *control.Files
+	team       *team // nil for a lone gateway
 
 	undo    []func(context.Context) error // what Close runs, last first
 	closing sync.Once
@@ -118,7 +129,7 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 	if config.Grace < 0 {
 		return errors.New("--grace cannot be negative")
 	}
-	if err := config.checkTLS(rules); err != nil {
+	if err := cmp.Or(config.checkTLS(rules), config.checkTeam()); err != nil {
 		return err
 	}
 	groups, err := config.managedGroups(ctx, g.log)
@@ -135,14 +146,20 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 	if g.admin, err = g.listen(ctx, cmp.Or(config.Admin, "127.0.0.1:8049"), "--admin"); err != nil {
 		return err
 	}
-	if err := g.openPool(ctx, config); err != nil {
-		return err
+	open := func() error {
+		if err := g.openPool(ctx, config); err != nil {
+			return err
+		}
+		if err := g.serveNFS(ctx, rules, groups, config); err != nil {
+			return err
+		}
+		g.startLocks()
+		return g.serveAdmin(ctx, rules, config)
 	}
-	if err := g.serveNFS(ctx, rules, groups, config); err != nil {
-		return err
+	if len(config.Etcd) > 0 {
+		return g.startInTeam(ctx, config, rules, open)
 	}
-	g.startLocks()
-	return g.serveAdmin(ctx, rules, config)
+	return open()
 }
 
 func (g *Gateway) listen(ctx context.Context, addr, flag string) (net.Listener, error) {
@@ -177,13 +194,17 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 	if opts.Hints = slices.Concat(bundled, memory.URLs); fresh {
 		opts.URLs = bundled
 	}
+	closeEngine := func(ctx context.Context) error { return g.engine.Close(ctx) }
+	if g.team != nil {
+		opts.Team, closeEngine = g.team.node, g.quit
+	}
 	g.engine, err = engine.Open(ctx, engine.Options{
 		Pool: opts, IndexDir: g.dir.Join("index"), Cache: config.Cache, Policy: config.Policy, Site: config.Site,
 	})
 	if err != nil {
 		return err
 	}
-	g.onClose(g.engine.Close)
+	g.onClose(closeEngine)
 	return g.rememberMembers(memory)
 }
 
@@ -210,7 +231,13 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	}
 	g.openLocks(s, config)
 	programs := s.programs()
-	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS}, programs...)
+	if g.team != nil {
+		programs = g.route(s)
+	}
+	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, programs...)
+	if g.team != nil {
+		g.team.front.Store(rpc)
+	}
 	hurry, stop := make(chan struct{}), make(chan struct{})
 	go s.patience.watch(hurry, stop)
 	g.serve("NFS", func() error { return rpc.Serve(g.nfs) })
@@ -235,7 +262,12 @@ func (g *Gateway) serveAdmin(ctx context.Context, rules access.Rules, config Con
 	if err != nil {
 		return err
 	}
-	s, err := admin.NewServer(g.engine, admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS})
+	opts := admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS}
+	if g.team != nil {
+		g.relayAdmin(opts, config, local)
+		return nil
+	}
+	s, err := admin.NewServer(g.engine, opts)
 	if err != nil {
 		return errors.Join(err, local.Close())
 	}

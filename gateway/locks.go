@@ -26,10 +26,7 @@ const (
 
 // openLocks gives s its lock manager, which closes after the RPC server that is made next.
 func (g *Gateway) openLocks(s *server, config Config) {
-	g.locks = nlm.NewServer(nlm.ServerOptions{
-		Options: nlm.Options{Store: lockStore{g.engine.Pool}, Grace: config.Grace, Log: g.log},
-		Files:   lockedFiles{s}, PortmapPort: config.clientPortmapPort, YieldToStatd: config.Portmap,
-	})
+	g.locks = nlm.NewServer(g.lockOptions(s, config))
 	s.locks = g.locks
 	g.onClose(func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, answerTimeout)
@@ -39,9 +36,25 @@ func (g *Gateway) openLocks(s *server, config Config) {
 	})
 }
 
-// startLocks runs once clients can find the gateway.
+func (g *Gateway) lockOptions(s *server, config Config) nlm.ServerOptions {
+	return nlm.ServerOptions{
+		Options: nlm.Options{Store: lockStore{g.engine.Pool}, Grace: config.Grace, Log: g.log},
+		Files:   lockedFiles{s}, PortmapPort: config.clientPortmapPort, YieldToStatd: config.Portmap,
+	}
+}
+
+func (g *Gateway) besideStatd() bool {
+	return g.portmap.Granted(nlm.Program) && !g.portmap.Granted(nlm.MonitorProgram)
+}
+
+// startLocks runs once clients can find the gateway. In a team, g.locks answers only pings.
 func (g *Gateway) startLocks() {
-	g.locks.Start(func() bool { return g.portmap.Granted(nlm.Program) && !g.portmap.Granted(nlm.MonitorProgram) })
+	programs := g.locks.Programs()
+	if g.team == nil {
+		g.locks.Start(g.besideStatd)
+	} else {
+		programs = g.team.routed(programs)
+	}
 	at := g.addrPort()
 	if !g.portmap.Granted(nlm.Program) || at.Addr().IsUnspecified() || at.Addr() == nlm.StatdAddress {
 		return
@@ -51,7 +64,7 @@ func (g *Gateway) startLocks() {
 		g.log.Warn("rpc.statd cannot call back, so a client's locks may outlast its reboot", "err", err)
 		return
 	}
-	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log}, g.locks.Programs()...)
+	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log}, programs...)
 	g.serve("lock", func() error { return rpc.ServeUDP(socket) })
 	g.onClose(func(context.Context) error { rpc.Close(); return nil })
 }
@@ -75,7 +88,12 @@ func (l lockStore) Load(context.Context) (record nlm.Record, err error) {
 }
 
 func (l lockStore) Save(ctx context.Context, record nlm.Record) error {
-	return l.pool.Update(ctx, func(c *pool.Config) error { return c.SetSetting(lockSetting, record) })
+	return l.pool.Update(ctx, func(c *pool.Config) error {
+		if !l.pool.Owns(pool.RootCatalog) { // a former leader's list must not replace its successor's
+			return pool.ErrDown
+		}
+		return c.SetSetting(lockSetting, record)
+	})
 }
 
 // lockedFiles checks lock calls as NFS calls are checked.

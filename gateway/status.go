@@ -10,6 +10,7 @@ import (
 	"nfsquared/internal/handle"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/peer"
 	"nfsquared/internal/pool"
 )
 
@@ -51,7 +52,7 @@ func (q *request) status(err error) nfs3.Status {
 		return nfs3.ErrAccess
 	case errors.Is(err, handle.ErrForeign):
 		return nfs3.ErrStale
-	case errors.Is(err, catalog.ErrWouldWait), errors.Is(err, catalog.ErrUnknownOutcome):
+	case errors.Is(err, catalog.ErrWouldWait), errors.Is(err, catalog.ErrUnknownOutcome), errors.Is(err, peer.ErrNotHere):
 		q.unanswered = true // the client resends, and whoever serves then knows what became of it
 		return nfs3.ErrJukebox
 	case errors.Is(err, pool.ErrDown), errors.Is(err, backend.ErrUnavailable),

@@ -48,8 +48,7 @@ func TestKernelLocks(t *testing.T) {
 
 func startLockLab(t *testing.T) *lockLab {
 	lab.Require(t, "gcc", "rpc.statd", "sm-notify", "sqlite3", "flock")
-	locker := filepath.Join(lab.Dir(t), "locker")
-	lab.Command{Args: []string{"gcc", "-Wall", "-Werror", "-o", locker, "testdata/locker.c"}}.Run(t)
+	locker := buildLocker(t)
 
 	const grace = "--grace=9s" // Linux asks again every 5 s
 	l, shared, state := &lockLab{t: t}, lab.StartHost(t), statdDir(t)
@@ -68,6 +67,12 @@ func startLockLab(t *testing.T) *lockLab {
 	l.mount(l.two).Wait()
 	mounting.Wait()
 	return l
+}
+
+func buildLocker(t *testing.T) string {
+	locker := filepath.Join(lab.Dir(t), "locker")
+	lab.Command{Args: []string{"gcc", "-Wall", "-Werror", "-o", locker, "testdata/locker.c"}}.Run(t)
+	return locker
 }
 
 func statdDir(t *testing.T) string {

@@ -27,7 +27,7 @@ func dialRaw(t *testing.T, export lab.Export) *rawClient {
 		client := oncrpc.NewClient(oncrpc.ClientOptions{
 			Cred: oncrpc.Credentials{Flavor: oncrpc.AuthSys, Machine: "test", UID: lab.User, GID: lab.User},
 			Dial: func(ctx context.Context) (net.Conn, error) {
-				return new(net.Dialer).DialContext(ctx, "tcp", lab.Loopback(port))
+				return new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(export.Host, fmt.Sprint(port)))
 			},
 		})
 		t.Cleanup(func() { client.Close() })

@@ -23,6 +23,7 @@ func statusCommand() *cobra.Command {
 				s.line("%s of the free space is reserved for allocations\n", size(status.Reserved))
 			}
 			s.partitions(status.Partitions)
+			s.gateways(status)
 			if len(status.Jobs) > 0 {
 				s.line("")
 				s.jobs(status.Jobs...)

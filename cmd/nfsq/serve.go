@@ -45,6 +45,7 @@ func serveCommand() *cobra.Command {
 	serverTLSFlags(flags, &given.TLSCert, &given.TLSKey, &given.TLSCA)
 	flags.BoolVar(&given.AdminTLS, "admin-tls", false, "serve the admin API over HTTPS, with --tls-cert")
 	backendTLSFlags(flags, &given.BackendTLSCert, &given.BackendTLSKey, &given.BackendTLSCA)
+	clusterFlags(flags, &given)
 	flags.StringVar(&file, "config", "", "a TOML `FILE` of these flags; those given here win")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
 		settings := config.Serve{Data: os.Getenv("NFSQ_DATA")}
@@ -94,14 +95,18 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 	if err != nil {
 		return err
 	}
-	g, err := gateway.Start(cmd.Context(), gateway.Config{
+	wanted := gateway.Config{
 		Data: settings.Data, Listen: settings.Listen, Admin: settings.Admin, Partitions: settings.Partitions, Allow: settings.Allow,
 		ManageGIDs: settings.ManageGIDs,
 		Policy:     policy, Site: settings.Site, Copies: settings.Copies, Cache: int64(settings.Cache),
 		Grace:   settings.Grace.Duration,
 		Portmap: settings.Portmap.On(), TLS: offered, AdminTLS: settings.AdminTLS, BackendTLS: toPartitions,
 		BackendUID: settings.BackendUID, BackendGID: settings.BackendGID, Log: newLogger(),
-	})
+	}
+	if err := addCluster(&wanted, settings); err != nil {
+		return err
+	}
+	g, err := gateway.Start(cmd.Context(), wanted)
 	if err != nil {
 		if cmd.Context().Err() != nil {
 			return errors.New("stopped before the pool was open")

@@ -27,7 +27,7 @@ type file struct {
 }
 
 func mount(export lab.Export) (*client, error) {
-	mounter, err := dial(export.MountPort)
+	mounter, err := dial(export.Host, export.MountPort)
 	if err != nil {
 		return nil, err
 	}
@@ -42,7 +42,7 @@ func mount(export lab.Export) (*client, error) {
 	if mounter.send(nil); mounter.wait(0) != nil {
 		return nil, fmt.Errorf("cannot mount %s: %w", export.URL(), mounter.err)
 	}
-	if c.conn, err = dial(export.NFSPort); err != nil {
+	if c.conn, err = dial(export.Host, export.NFSPort); err != nil {
 		return nil, err
 	}
 	c.call(nfs3.ProcFsinfo, &nfs3.HandleArgs{Handle: c.root}, func(d *xdr.Decoder) error {

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"nfsquared/integration/internal/lab"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/xdr"
@@ -50,8 +49,8 @@ func (c call) String() string {
 	return nfs3.ProcName(c.procedure)
 }
 
-func dial(port int) (*conn, error) {
-	socket, err := net.DialTimeout("tcp", lab.Loopback(port), replyTimeout)
+func dial(host string, port int) (*conn, error) {
+	socket, err := net.DialTimeout("tcp", net.JoinHostPort(host, fmt.Sprint(port)), replyTimeout)
 	// The xids differ from those of an earlier connection from the same port, which a reply cache may hold.
 	return &conn{socket: socket, xid: uint32(time.Now().UnixNano()), in: make([]byte, 0, 16<<10)}, err
 }

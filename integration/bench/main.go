@@ -35,6 +35,7 @@ var commands = []command{
 	{"connections", "1,000 connections at once", false, connectionsCommand},
 	{"partitions", "64 partitions; and 8 against 1, with their bandwidth capped", true, partitionsCommand},
 	{"stripe", "a stripe of 4 against one partition, capped; and two copies against one", true, stripeCommand},
+	{"cluster", "the cost of the hop between gateways; and three against one, with their links capped", true, clusterCommand},
 	{"move", "nfsq move against a plain copy", true, moveCommand},
 	{"adopt", "nfsq adopt of 100,000 files", false, adoptCommand},
 	{"script", "what a placement script adds to a create", true, scriptCommand},

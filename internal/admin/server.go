@@ -36,6 +36,8 @@ type Options struct {
 	Locks *nlm.Manager
 	Allow access.Rules // of the volumes that have none
 	TLS   *tls.Config  // what the gateway offers its clients
+	// Serving, if set, reports whether clients can use the gateway now.
+	Serving func() bool
 }
 
 // Server serves the API of one gateway.
@@ -57,6 +59,17 @@ type Server struct {
 
 // NewServer returns the server of an open pool, and starts the pool's jobs and repairs.
 func NewServer(e *engine.Engine, opts Options) (*Server, error) {
+	s, life := newServer(e, opts)
+	s.routes()
+	if err := s.jobs.Resume(); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	s.repairing.Go(func() { mover.Mover{Engine: e}.KeepRepairing(life) })
+	s.repairing.Go(func() { s.resumeVolumes(life) })
+	return s, nil
+}
+
+func newServer(e *engine.Engine, opts Options) (*Server, context.Context) {
 	life, end := context.WithCancel(context.Background())
 	s := &Server{engine: e, opts: opts, jobs: jobs.New(e.Pool, e.Log), mux: http.NewServeMux(), end: end}
 	s.http = &http.Server{
@@ -65,14 +78,14 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 		ConnState:   limitConnections(maxConnections), MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog: slog.NewLogLogger(e.Log.Handler(), slog.LevelDebug),
 	}
-	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "ok\n") })
-	s.routes()
-	if err := s.jobs.Resume(); err != nil {
-		return nil, errors.Join(err, s.Close())
-	}
-	s.repairing.Go(func() { mover.Mover{Engine: e}.KeepRepairing(life) })
-	s.repairing.Go(func() { s.resumeVolumes(life) })
-	return s, nil
+	s.mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) {
+		if opts.Serving != nil && !opts.Serving() {
+			http.Error(w, "not serving; see `nfsq status`", http.StatusServiceUnavailable)
+			return
+		}
+		_, _ = io.WriteString(w, "ok\n")
+	})
+	return s, life
 }
 
 // Serve answers callers on l until Close.

@@ -32,6 +32,8 @@ type Status struct {
 	// Reserved is the part of Free that allocations are guaranteed. Uncovered is what the partitions lack of that.
 	Reserved  uint64 `json:"reserved"`
 	Uncovered uint64 `json:"uncovered"`
+	// Gateways lists those of a cluster.
+	Gateways []Gateway `json:"gateways,omitempty"`
 	// Warnings say, in words, all that needs an operator.
 	Warnings []string `json:"warnings"`
 }
@@ -64,6 +66,7 @@ type Catalog struct {
 }
 
 func (s *Server) status(ctx context.Context, _ None) (Status, error) {
+	s.refresh(ctx)
 	p := s.engine.Pool
 	space := p.Space()
 	status := Status{Pool: p.Config().Pool, NFS: s.opts.NFS.String(), Capacity: space.Capacity, Free: space.Free, Warnings: []string{}}

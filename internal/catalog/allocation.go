@@ -175,7 +175,7 @@ func (r *Record) kept(p layout.Piece) uint64 {
 // bookings counts the steps on allocations' books. Some allocations share a count.
 type bookings [1021]atomic.Uint32
 
-func (b *bookings) note(s Step) {
+func (b *bookings) note(s Step) (counted bool) {
 	touched := [...]xref.Ref{s.From.In, s.To.In, 0}
 	switch {
 	case s.Action == Charge:
@@ -183,28 +183,33 @@ func (b *bookings) note(s Step) {
 	case s.Action == Create && s.Record.Holding.Bytes > 0:
 		touched[2] = s.Record.Holding.In
 	case s.Action == SetEntry || s.From == s.To:
-		return
+		return false
 	}
 	for _, in := range touched {
 		if in != 0 {
 			b[in%xref.Ref(len(b))].Add(1)
 		}
 	}
+	return true
 }
 
-// WatchBooks returns a function that reports whether an allocation's use, and all that is held
-// in it, have stood still since. If so, a sum that was taken meanwhile is exact.
-func (s *Set) WatchBooks() (still func(in xref.Ref) bool) {
+// WatchBooks returns a look that tells whether an allocation's use, and all that is held in it,
+// have stood still since. If so, a sum that was taken before the look is exact.
+func (s *Set) WatchBooks(ctx context.Context) (look func() (still func(in xref.Ref) bool)) {
+	if s.pool.Team() != nil {
+		return s.watchTeamBooks(ctx)
+	}
 	var before [len(s.bookings)]uint32
 	for i := range before {
 		before[i] = s.bookings[i].Load()
 	}
-	return func(in xref.Ref) bool {
+	still := func(in xref.Ref) bool {
 		// A change that began earlier may have reached only some catalogs. When it ends it is counted.
 		inDoubt := slices.ContainsFunc(s.All(), func(c *Catalog) bool { return c.Stats().InDoubt > 0 })
 		i := in % xref.Ref(len(before))
 		return !inDoubt && s.bookings[i].Load() == before[i]
 	}
+	return func() func(xref.Ref) bool { return still }
 }
 
 // reservation returns what an outermost allocation sets aside of the pool. The record may be nil.

@@ -15,10 +15,10 @@ import (
 // EachRecord visits the catalog's records in order, a shard at a time.
 // A damaged shard goes to damaged, or ends the walk if that is nil.
 func (c *Catalog) EachRecord(op *Op, visit func(*Record) error, damaged func(error)) error {
-	shards, err := c.Shards(op)
+	shards, err := c.Current().Shards(op)
 	for shard := table.Shard(0); err == nil && shard < shards; shard++ {
 		var records []*Record
-		if records, err = c.Records(op, shard); errors.Is(err, stored.ErrDamaged) && damaged != nil {
+		if records, err = c.Current().Records(op, shard); errors.Is(err, stored.ErrDamaged) && damaged != nil {
 			damaged(err)
 			records, err = nil, nil
 		}
@@ -32,7 +32,7 @@ func (c *Catalog) EachRecord(op *Op, visit func(*Record) error, damaged func(err
 // EachGarbage visits a partition's garbage, oldest first.
 func (c *Catalog) EachGarbage(op *Op, partition stored.PartitionID, visit func(Garbage)) error {
 	for after := GarbageKey(""); ; {
-		page, err := c.Garbage(op, partition, after, table.ShardSize)
+		page, err := c.Current().Garbage(op, partition, after, table.ShardSize)
 		if err != nil || len(page) == 0 {
 			return err
 		}
@@ -88,7 +88,7 @@ func (c *Catalog) recount(op *Op) (b books, err error) {
 // EachDue visits the files that need a chore, in order.
 func (c *Catalog) EachDue(op *Op, chore Chore, visit func(xref.Ref) error) error {
 	for after := xref.Ref(0); ; {
-		refs, err := c.Due(op, chore, after, table.ShardSize)
+		refs, err := c.Current().Due(op, chore, after, table.ShardSize)
 		for i := 0; err == nil && i < len(refs); i++ {
 			after, err = refs[i], visit(refs[i])
 		}
@@ -104,6 +104,9 @@ var ErrBusy = errors.New("the catalog is busy")
 // Audit compares the catalog's sums and lists with its records, and returns
 // what is wrong, in words. With repair set it puts that right.
 func (c *Catalog) Audit(op *Op, repair bool) (wrong []string, err error) {
+	if c.far {
+		return farAudit.call(c, op, repair)
+	}
 	var commits uint64
 	if err := c.View(op, func(*Txn) error { commits = c.commits; return nil }); err != nil {
 		return nil, err

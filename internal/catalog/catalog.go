@@ -51,6 +51,14 @@ type Catalog struct {
 
 	hindered atomic.Bool // it is in trouble, or closed
 
+	// Of a catalog that another gateway owns.
+	far   bool
+	heard atomic.Pointer[hearing]
+
+	lastEpoch atomic.Uint32 // the highest that it is known to have been open in
+	booked    atomic.Uint64 // counts the steps on allocations' books
+
+	handling                   *semaphore.Weighted // held shared while a backend file is used, in a team
 	committers                 *semaphore.Weighted
 	wantCheckpoint, wantGrowth signal
 	wantSalvage                signal
@@ -107,20 +115,29 @@ var nothingFrozen = newOverlay()
 func (c *Catalog) layers() [2]*overlay { return [2]*overlay{c.active, c.frozen} }
 
 // Epoch returns the epoch in which the catalog is open. It is known once a transaction has run.
-func (c *Catalog) Epoch() stored.Epoch { return c.epoch }
+func (c *Catalog) Epoch() stored.Epoch { return stored.Epoch(c.lastEpoch.Load()) }
 
 // Up reports whether the catalog is open and its server answers.
 func (c *Catalog) Up() bool {
+	if c.far {
+		return c.lastReport().Up
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return (c.phase == readable || c.phase == writable) && c.host.Up()
 }
 
 // Reachable reports whether the catalog's server answers, even if the catalog does not open.
-func (c *Catalog) Reachable() bool { return c.host.Up() }
+func (c *Catalog) Reachable() bool { return c.host.Up() || c.far && c.set.pool.Reaches(c.ID) }
 
 // start opens a catalog in the background, as soon as its host answers.
 func (s *Set) start(id xref.CatalogID) *Catalog {
+	c := s.newCatalog(id)
+	c.workers.Go(c.open)
+	return c
+}
+
+func (s *Set) newCatalog(id xref.CatalogID) *Catalog {
 	c := &Catalog{
 		ID: id, set: s, host: s.pool.Host(id), log: s.log.With("catalog", id),
 		committers: semaphore.NewWeighted(maxCommitters), checkpointing: semaphore.NewWeighted(1),
@@ -128,13 +145,16 @@ func (s *Set) start(id xref.CatalogID) *Catalog {
 		progress: make(chan struct{}), frozen: nothingFrozen, tablesVersion: 1, driving: map[txnID]bool{},
 	}
 	c.life, c.end = context.WithCancel(s.life)
+	c.handling = semaphore.NewWeighted(allHandlers)
 	c.reset()
-	c.workers.Go(c.open)
 	return c
 }
 
 func (c *Catalog) reset() {
 	for partition, usage := range c.usage {
+		if c.far {
+			usage.Inline = 0 // that waits in another gateway's memory
+		}
 		c.set.charge(partition, Usage{}.minus(usage))
 	}
 	c.active, c.requests, c.usage = newOverlay(), requests{}, map[stored.PartitionID]Usage{}
@@ -254,8 +274,9 @@ func (c *Catalog) replay(salvage bool) error {
 		h.lastSeq = c.lastSeq
 	}
 	c.head, c.epoch = h, highest+1
+	c.noteEpoch(c.epoch)
 	c.tree = table.Open(c.life, c.ID, c.host, c.set.index, h.meta, c.log)
-	c.requests.inherit()
+	c.requests.inherit(c.set.pool.Team() != nil)
 	c.overdue = maps.Clone(c.intents)
 	return nil
 }
@@ -292,7 +313,7 @@ func (c *Catalog) close(ctx context.Context) {
 	}
 }
 
-// abandon stops a catalog that was written off, and takes its files off the partitions' books.
+// abandon stops a catalog that is no longer this gateway's, and takes its files off the partitions' books.
 func (c *Catalog) abandon() {
 	c.end()
 	c.close(c.life)

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"nfsquared/internal/journal"
+	"nfsquared/internal/peer"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
@@ -106,6 +107,10 @@ func (c *Catalog) keepCheckpointing() {
 
 // Checkpoint writes every change so far into the tables, and trims the journal.
 func (c *Catalog) Checkpoint(ctx context.Context) (err error) {
+	if c.far {
+		_, err := farCheckpoint.call(c, &Op{Ctx: ctx}, peer.None{})
+		return err
+	}
 	if err := c.checkpointing.Acquire(ctx, 1); err != nil {
 		return err
 	}

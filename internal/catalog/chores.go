@@ -176,6 +176,9 @@ type Stats struct {
 
 // Stats never waits.
 func (c *Catalog) Stats() Stats {
+	if c.far {
+		return c.lastReport().Stats
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	s := Stats{

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"nfsquared/internal/peer"
 	"nfsquared/xref"
 )
 
@@ -30,19 +31,32 @@ func (s *Set) Execute(op *Op, made xref.Ref, steps ...Step) (effects Effects, er
 	if err != nil {
 		return nil, err
 	}
-	if !slices.ContainsFunc(steps, func(step Step) bool { return step.home() != coordinator.ID }) {
-		err = coordinator.Update(op, func(tx *Txn) error {
+	return coordinator.execute(op, made, steps)
+}
+
+func (c *Catalog) execute(op *Op, made xref.Ref, steps []Step) (effects Effects, err error) {
+	if c.far {
+		if op.Request != 0 && !op.Relayed {
+			return nil, peer.ErrNotHere // at the owner, a resend waits for its first run
+		}
+		if err := op.Settle(); err != nil {
+			return nil, err
+		}
+		return farExecute.call(c, op, executeArgs{op.Request, made, steps})
+	}
+	if !slices.ContainsFunc(steps, func(step Step) bool { return step.home() != c.ID }) {
+		err = c.Update(op, func(tx *Txn) error {
 			effects, err = tx.Take(steps...)
 			tx.Acknowledge(made)
 			return err
 		})
 		return effects, err
 	}
-	shares, err := s.share(steps)
+	shares, err := c.set.share(steps)
 	if err != nil {
 		return nil, err
 	}
-	effects, err = coordinator.coordinate(op, made, shares)
+	effects, err = c.coordinate(op, made, shares)
 	if held := (heldError{}); errors.As(err, &held) {
 		if err = held.wait(op.Ctx); err == nil {
 			err = ErrConflict
@@ -130,6 +144,9 @@ const (
 
 // outcome tells a party what became of a change that this catalog coordinates.
 func (c *Catalog) outcome(id txnID) outcome {
+	if c.far {
+		return askBriefly(c, farOutcome, id)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	_, decided := c.decisions[id]
@@ -162,7 +179,7 @@ func (c *Catalog) resolve() {
 	c.mu.Unlock()
 
 	for _, id := range intents {
-		coordinator, err := c.set.Get(id.coordinator)
+		coordinator, err := c.set.Get(id.Coordinator)
 		if errors.Is(err, ErrWrittenOff) {
 			c.abort(id)
 		}
@@ -194,6 +211,9 @@ func (c *Catalog) resolve() {
 
 // followed reports whether the catalog will never ask about a change again, once op has settled.
 func (c *Catalog) followed(op *Op, id txnID) bool {
+	if c.far {
+		return c.Up() && askBriefly(c, farFollowed, id)
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !c.settledPast() || c.intents[id] != nil {

@@ -196,8 +196,8 @@ var (
 		{kind: mutateMeta, key: "key", value: []byte("value")},
 		{kind: mutateUsage, partition: 3, usage: Usage{Pieces: -1, Bytes: 2, Garbage: -3, Inline: 4}},
 		{kind: mutateRequest, request: 1 << 63, ref: seedRef},
-		{kind: mutateIntent, txn: txnID{coordinator: 1, epoch: 2, number: 3}, steps: seedSteps},
-		{kind: mutateDecision, txn: txnID{coordinator: 1, epoch: 2, number: 3}, parties: []xref.CatalogID{2, 3}},
+		{kind: mutateIntent, txn: txnID{Coordinator: 1, Epoch: 2, Number: 3}, steps: seedSteps},
+		{kind: mutateDecision, txn: txnID{Coordinator: 1, Epoch: 2, Number: 3}, parties: []xref.CatalogID{2, 3}},
 	}
 )
 

@@ -171,7 +171,7 @@ func (c *Catalog) encodeState() []byte {
 	}
 	c.requests.each(func(r request) { (&mutation{kind: mutateRequest, request: r.id, ref: r.made}).encode(&f) })
 	for id, in := range c.intents {
-		if id.coordinator != c.ID {
+		if id.Coordinator != c.ID {
 			(&mutation{kind: mutateIntent, txn: id, steps: in.steps}).encode(&f)
 		}
 	}

@@ -17,6 +17,9 @@ type DirectoryPart struct {
 // DirectoryFiles writes a checkpoint and returns the parts of a directory's file
 // within the export, oldest first. An empty directory has none.
 func (c *Catalog) DirectoryFiles(ctx context.Context, dir xref.Ref) (parts []DirectoryPart, err error) {
+	if c.far {
+		return farDirectoryFiles.call(c, &Op{Ctx: ctx}, dir)
+	}
 	if err := c.View(&Op{Ctx: ctx}, func(*Txn) error { return nil }); err != nil {
 		return nil, err
 	}

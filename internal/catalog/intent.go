@@ -12,9 +12,9 @@ import (
 
 // txnID names a change that crosses catalogs. Its coordinator's journal holds the commit point.
 type txnID struct {
-	coordinator xref.CatalogID
-	epoch       stored.Epoch
-	number      uint64
+	Coordinator xref.CatalogID
+	Epoch       stored.Epoch
+	Number      uint64
 }
 
 // intent is a catalog's share of such a change, checked and waiting for the
@@ -60,9 +60,12 @@ func (tx *Txn) awaitIntent(in *intent) error {
 		return nil
 	}
 	tx.blocked = true
+	closed := tx.c.life.Done()
 	tx.wait = func(ctx context.Context) error {
 		select {
 		case <-in.resolved:
+			return nil
+		case <-closed: // the next owner resolves it
 			return nil
 		case <-ctx.Done():
 			return ctx.Err()
@@ -71,11 +74,19 @@ func (tx *Txn) awaitIntent(in *intent) error {
 	return errAgain
 }
 
-func (tx *Txn) awaitHold(key holdKey) error { return tx.awaitIntent(tx.c.holds[key]) }
+func (tx *Txn) awaitHold(key holdKey) error { return tx.awaitIntent(tx.holds()[key]) }
+
+// holds has none of a far catalog, whose owner waits for them.
+func (tx *Txn) holds() map[holdKey]*intent {
+	if tx.seenFar != nil {
+		return nil
+	}
+	return tx.c.holds
+}
 
 // awaitEntries waits for the intents, of those numbered below limit, that hold a name in dir.
 func (tx *Txn) awaitEntries(dir xref.Ref, limit uint64) error {
-	for key, in := range tx.c.holds {
+	for key, in := range tx.holds() {
 		if key.ref == dir && key.name != "" && in.number < limit {
 			return tx.awaitIntent(in)
 		}
@@ -92,6 +103,13 @@ func (heldError) Error() string { return "held by another change" }
 // hold, since the caller has holds of its own. Anywhere but at the coordinator
 // the intent is journalled, and durable once op has settled.
 func (c *Catalog) prepare(op *Op, id txnID, steps []Step) error {
+	if c.far {
+		_, err := farPrepare.call(c, op, prepareArgs{id, steps})
+		if errors.Is(err, errHeld) || errors.Is(err, ErrUnknownOutcome) { // the change starts over, under another id
+			return heldError{pauseForHold}
+		}
+		return err
+	}
 	return c.UpdateLazily(op, func(tx *Txn) error {
 		if _, err := tx.Take(steps...); tx.blocked {
 			return heldError{tx.wait}
@@ -99,7 +117,7 @@ func (c *Catalog) prepare(op *Op, id txnID, steps []Step) error {
 			return err
 		}
 		tx.mutations = append(tx.mutations[:0], mutation{kind: mutateIntent, txn: id, steps: steps})
-		tx.unlogged = id.coordinator == c.ID
+		tx.unlogged = id.Coordinator == c.ID
 		return nil
 	})
 }
@@ -124,6 +142,9 @@ func (tx *Txn) carryOut(id txnID) (Effects, error) {
 
 // finish applies an intent whose change has committed.
 func (c *Catalog) finish(op *Op, id txnID) (effects Effects, err error) {
+	if c.far { // if its owner is slow, it asks for the outcome itself
+		return askBriefly(c, farFinish, id), nil
+	}
 	err = c.UpdateLazily(op, func(tx *Txn) error {
 		effects, err = tx.carryOut(id)
 		return err
@@ -136,9 +157,13 @@ func (c *Catalog) finish(op *Op, id txnID) (effects Effects, err error) {
 
 // abort drops an intent. That needs no write: after a crash, the coordinator says the same again.
 func (c *Catalog) abort(id txnID) {
+	if c.far {
+		askBriefly(c, farAbort, id)
+		return
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if id.coordinator == c.ID {
+	if id.Coordinator == c.ID {
 		c.release(id)
 	} else if c.intents[id] != nil {
 		c.applyDeferred(mutation{kind: mutateIntent, verb: remove, txn: id})

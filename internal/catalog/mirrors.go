@@ -139,6 +139,9 @@ func (c *Catalog) verifyEachMirror(ctx context.Context, how remedy, found func(D
 // VerifyMirrors calls found for the files that are damaged on one mirror and can be had
 // whole from elsewhere. With renew set it writes them anew. Other damage is left to Verify.
 func (c *Catalog) VerifyMirrors(ctx context.Context, renew bool, found func(Damage)) error {
+	if c.far {
+		return c.verifyFar(ctx, verifyArgs{Repair: renew, Mirrors: true}, found)
+	}
 	if !c.host.Mirrored() {
 		return nil
 	}

@@ -81,9 +81,9 @@ func (m *mutation) encode(f *stored.Fields) {
 	f.Int(12, m.usage.Pieces)
 	f.Int(13, m.usage.Bytes)
 	f.Int(14, m.usage.Garbage)
-	f.Uint(15, uint64(m.txn.coordinator))
-	f.Uint(16, uint64(m.txn.epoch))
-	f.Uint(17, m.txn.number)
+	f.Uint(15, uint64(m.txn.Coordinator))
+	f.Uint(16, uint64(m.txn.Epoch))
+	f.Uint(17, m.txn.Number)
 	for _, step := range m.steps {
 		start := f.Begin(18)
 		step.encode(f)
@@ -143,11 +143,11 @@ func (m *mutation) decode(b []byte) (err error) {
 		case 14:
 			m.usage.Garbage = s.Int()
 		case 15:
-			m.txn.coordinator = xref.CatalogID(s.UpTo(uint64(xref.MaxCatalog)))
+			m.txn.Coordinator = xref.CatalogID(s.UpTo(uint64(xref.MaxCatalog)))
 		case 16:
-			m.txn.epoch = stored.Epoch(s.Uint32())
+			m.txn.Epoch = stored.Epoch(s.Uint32())
 		case 17:
-			m.txn.number = s.Uint()
+			m.txn.Number = s.Uint()
 		case 18:
 			step, err := decodeStep(s.Bytes())
 			m.steps = append(m.steps, step)

@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"nfsquared/internal/journal"
+	"nfsquared/internal/peer"
 )
 
 // ErrWouldWait ends an Op with NoWait set that cannot be answered from memory.
@@ -18,6 +19,8 @@ type Op struct {
 	Ctx     context.Context
 	Request RequestID // stored with the change, so that a resend is recognised after a restart
 	NoWait  bool
+	// Relayed says that the gateway which answers the client has passed the request on.
+	Relayed bool
 
 	pending []dependency
 }
@@ -67,7 +70,9 @@ func (op *Op) settleBut(skip *Catalog) error {
 // awaitDurable also confirms the lease: a write that landed after a takeover does not count.
 func (c *Catalog) awaitDurable(ctx context.Context, seq journal.Seq) error {
 	if seq != 0 {
-		if err := c.journal.Wait(ctx, seq); err != nil {
+		if err := c.journal.Wait(ctx, seq); err != nil && c.life.Err() != nil && c.set.pool.Team() != nil {
+			return peer.ErrNotHere
+		} else if err != nil {
 			return err
 		}
 	}

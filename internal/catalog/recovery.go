@@ -21,13 +21,15 @@ func (c *Catalog) markOverdue(id txnID) {
 }
 
 // sound reports whether nothing keeps the catalog from its work. It takes no lock.
-func (c *Catalog) sound() bool { return c != nil && !c.hindered.Load() && c.host.Up() }
+func (c *Catalog) sound() bool {
+	return c != nil && (c.far && c.lastReport().Sound || !c.far && !c.hindered.Load() && c.host.Up())
+}
 
 func (tx *Txn) awaitOverdue(dir xref.Ref) error {
 	c := tx.c
 	for id, in := range c.overdue {
 		if tx.pastHolds || !slices.ContainsFunc(in.steps, func(s Step) bool { return s.Action == SetEntry && s.Dir == dir }) ||
-			!c.sound() || !(*c.set.catalogs.Load())[id.coordinator].sound() {
+			!c.sound() || !(*c.set.catalogs.Load())[id.Coordinator].sound() {
 			continue
 		}
 		tx.blocked = true

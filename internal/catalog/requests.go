@@ -24,6 +24,8 @@ type requests struct {
 	// inherited are those of earlier epochs. The gateway's reply cache knows the present one's.
 	inherited map[RequestID]xref.Ref
 	opened    time.Time
+	// recent has, in a team, when the present epoch's were made: one that was relayed is in no reply cache.
+	recent map[RequestID]recentRequest
 }
 
 type request struct {
@@ -31,7 +33,18 @@ type request struct {
 	made xref.Ref
 }
 
+type recentRequest struct {
+	made xref.Ref
+	at   time.Time
+}
+
 func (r *requests) add(id RequestID, made xref.Ref) {
+	if r.recent != nil {
+		if len(r.ring) == rememberedRequests {
+			delete(r.recent, r.ring[r.next].id)
+		}
+		r.recent[id] = recentRequest{made, time.Now()}
+	}
 	if len(r.ring) < rememberedRequests {
 		r.ring = append(r.ring, request{id, made})
 		return
@@ -41,7 +54,10 @@ func (r *requests) add(id RequestID, made xref.Ref) {
 }
 
 // inherit is called once the journal has been replayed.
-func (r *requests) inherit() {
+func (r *requests) inherit(inTeam bool) {
+	if inTeam {
+		r.recent = map[RequestID]recentRequest{}
+	}
 	r.inherited, r.opened = make(map[RequestID]xref.Ref, len(r.ring)), time.Now()
 	for _, req := range r.ring {
 		r.inherited[req.id] = req.made
@@ -56,9 +72,16 @@ func (r *requests) each(visit func(request)) {
 }
 
 // Resent reports whether the operation's call was already carried out in this
-// catalog before a restart, and what object it made.
+// catalog before a restart or by way of another gateway, and what object it made.
 func (tx *Txn) Resent() (made xref.Ref, ok bool) {
+	if tx.seenFar != nil {
+		return tx.farResent()
+	}
 	r := &tx.c.requests
+	if last, ok := r.recent[tx.op.Request]; ok && time.Since(last.at) < resendWindow {
+		tx.seen = max(tx.seen, tx.c.lastBatch)
+		return last.made, true
+	}
 	made, ok = r.inherited[tx.op.Request]
 	return made, ok && time.Since(r.opened) < resendWindow
 }

@@ -6,7 +6,9 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"time"
 
+	"nfsquared/internal/peer"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
@@ -41,6 +43,9 @@ type Listing struct {
 
 // List returns the entries after a cookie: at most limit, and at least one unless the directory ends.
 func (c *Catalog) List(op *Op, dir xref.Ref, after stored.Cookie, limit int) (l Listing, err error) {
+	if c.far {
+		return farList.call(c, op, listArgs{dir, after, limit})
+	}
 	// A change that began before the listing may have committed elsewhere. Later ones need not show.
 	var begun uint64
 	err = c.View(op, func(tx *Txn) error {
@@ -103,6 +108,9 @@ func (c *Catalog) mergeEntries(dir xref.Ref, page []stored.Item, after stored.Co
 
 // metaPage returns items of the meta table after a key: at most limit, and none only at the end.
 func (c *Catalog) metaPage(op *Op, prefix []byte, after string, limit int) (items []stored.Item, err error) {
+	if c.far {
+		return farMetaPage.call(c, op, pageArgs{prefix, after, limit})
+	}
 	for more := true; err == nil && more && len(items) == 0; {
 		err = c.withPage(op, table.Meta, prefix, []byte(after+"\x00"), limit, func(tx *Txn, page []stored.Item) error {
 			through := "\xff"
@@ -130,6 +138,14 @@ func (c *Catalog) metaPage(op *Op, prefix []byte, after string, limit int) (item
 
 // Shards returns how many shards the catalog's records span.
 func (c *Catalog) Shards(op *Op) (n table.Shard, err error) {
+	if c.far {
+		asked := time.Now()
+		answer, err := farShards.call(c, op, peer.None{})
+		if err == nil {
+			c.hear(answer.Report, asked)
+		}
+		return answer.Shards, err
+	}
 	err = c.View(op, func(*Txn) error {
 		n = table.Shard(c.lastSeq/table.ShardSize + 1)
 		return nil
@@ -139,6 +155,9 @@ func (c *Catalog) Shards(op *Op) (n table.Shard, err error) {
 
 // Records returns a shard's records, in order.
 func (c *Catalog) Records(op *Op, shard table.Shard) (records []*Record, err error) {
+	if c.far {
+		return farRecords.call(c, op, shard)
+	}
 	err = c.withPage(op, table.Records(shard), []byte{recordPrefix}, nil, table.ShardSize, func(tx *Txn, page []stored.Item) error {
 		records = make([]*Record, table.ShardSize)
 		for _, item := range page {

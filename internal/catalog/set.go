@@ -50,6 +50,9 @@ func Open(p *pool.Pool, idx *index.Index, memory int, log *slog.Logger) *Set {
 	}
 	s.life, s.end = context.WithCancel(context.Background())
 	s.catalogs.Store(&map[xref.CatalogID]*Catalog{})
+	for i := 0; p.Team() != nil && i < len(served); i++ {
+		served[i](s)
+	}
 	go func() {
 		for s.life.Err() == nil {
 			changed := p.Changed()
@@ -70,7 +73,11 @@ func (s *Set) follow() {
 	catalogs := maps.Clone(*s.catalogs.Load())
 	for id := range s.pool.Config().Catalogs {
 		if catalogs[id] == nil && !s.closing {
-			catalogs[id] = s.start(id)
+			if s.pool.Team() == nil {
+				catalogs[id] = s.start(id)
+			} else {
+				catalogs[id] = s.standIn(id)
+			}
 		}
 	}
 	for id, c := range catalogs {

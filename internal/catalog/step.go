@@ -25,6 +25,9 @@ type Step struct {
 	From, To Holding
 	Delta    int64 // for Charge
 	Force    bool  // no limit and no rule of allocations stops it
+
+	// Numbered is, for Create, the epoch in which Ref was given out, or 0. A later one may give it out again. It is not stored.
+	Numbered stored.Epoch
 }
 
 // Action is what a step does. The values are stored.
@@ -39,6 +42,7 @@ const (
 	Move                       // note that Ref was renamed
 	Rebook                     // change what Ref holds
 	Charge                     // add to the use of the allocation Ref; Execute adds these itself
+	Pin                        // change nothing, and keep the directory Ref in its parent Dir meanwhile
 )
 
 // ErrConflict says that a step did not find what it expected. Look again, and try again.
@@ -81,12 +85,17 @@ func (tx *Txn) Take(steps ...Step) (Effects, error) {
 		if err != nil {
 			return nil, err
 		}
-		tx.c.set.bookings.note(s)
+		if tx.c.set.bookings.note(s) {
+			tx.c.booked.Add(1)
+		}
 		if s.Action == Charge && (before == nil || !before.IsAllocation()) {
 			continue // damage took the allocation; fsck finds its files other books
 		}
-		if (before == nil) != (s.Action == Create) {
+		if (before == nil) != (s.Action == Create) || s.Numbered != 0 && s.Numbered != tx.Epoch() || s.Action == Pin && before.Parent != s.Dir {
 			return nil, ErrConflict
+		}
+		if s.Action == Pin {
+			continue
 		}
 		after := s.Record
 		if s.Action != Create {
@@ -183,7 +192,7 @@ func decodeStep(b []byte) (step Step, err error) {
 	for s.Next() {
 		switch s.Tag {
 		case 1:
-			step.Action = Action(s.UpTo(uint64(Charge)))
+			step.Action = Action(s.UpTo(uint64(Pin)))
 		case 2:
 			step.Dir = xref.Ref(s.Uint())
 		case 3:

@@ -7,6 +7,7 @@ import (
 	"syscall"
 
 	"nfsquared/internal/journal"
+	"nfsquared/internal/peer"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
@@ -29,12 +30,13 @@ type Txn struct {
 	pastHolds bool
 	unlogged  bool
 	grows     bool
+	seenFar   *sight // on a catalog that another gateway owns
 }
 
 var errAgain = errors.New("the transaction must wait and run again")
 
 // ErrUnknownOutcome says that the catalog closed with a change that may or may not be durable.
-var ErrUnknownOutcome = errors.New("the gateway is stopping")
+var ErrUnknownOutcome = errors.New("the gateway is stopping, or another did not answer")
 
 // View runs a transaction that only reads.
 func (c *Catalog) View(op *Op, fn func(*Txn) error) error {
@@ -71,6 +73,9 @@ func (c *Catalog) Update(op *Op, fn func(*Txn) error) error {
 
 // run returns the batch that holds the transaction's changes, or 0.
 func (c *Catalog) run(op *Op, fn func(*Txn) error) (journal.Seq, error) {
+	if c.far {
+		return 0, c.runFar(op, fn)
+	}
 	for {
 		seq, wait, err := c.try(op, fn)
 		switch {
@@ -96,7 +101,7 @@ func (c *Catalog) try(op *Op, fn func(*Txn) error) (seq journal.Seq, wait func(c
 	err = fn(tx)
 	switch {
 	case !c.host.Leased():
-		return 0, c.host.Ready, nil
+		return 0, c.awaitLease, nil
 	case errors.Is(err, errAgain):
 		return 0, tx.wait, nil
 	case err == nil && len(tx.mutations) > 0:
@@ -162,6 +167,8 @@ func (c *Catalog) awaitPhase() func(context.Context) error {
 	progress, trouble, phase := c.progress, c.trouble, c.phase
 	return func(ctx context.Context) error {
 		switch {
+		case phase == closed && c.set.pool.Team() != nil:
+			return peer.ErrNotHere
 		case phase == closed:
 			return ErrUnknownOutcome
 		case errors.Is(trouble, stored.ErrDamaged):
@@ -181,12 +188,31 @@ func (c *Catalog) awaitPhase() func(context.Context) error {
 	}
 }
 
+// awaitLease ends early if the catalog is closed meanwhile.
+func (c *Catalog) awaitLease(ctx context.Context) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.life, cancel)()
+	if err := c.host.Ready(ctx); c.life.Err() == nil {
+		return err
+	}
+	return nil
+}
+
 // Now returns the transaction's time.
 func (tx *Txn) Now() Time {
 	if tx.now == 0 {
 		tx.now = Now()
 	}
 	return tx.now
+}
+
+// Epoch returns the epoch in which NewRef has given out its references.
+func (tx *Txn) Epoch() stored.Epoch {
+	if tx.seenFar != nil {
+		return tx.seenFar.Epoch
+	}
+	return tx.c.epoch
 }
 
 // Unlogged keeps the transaction's changes out of the journal, so a crash may undo them.
@@ -221,6 +247,9 @@ func (tx *Txn) Record(ref xref.Ref) (*Record, error) {
 			return m.record, nil
 		}
 	}
+	if tx.seenFar != nil {
+		return tx.farRecord(ref)
+	}
 	for _, layer := range c.layers() {
 		if ch, ok := layer.records[ref]; ok {
 			tx.seen = max(tx.seen, ch.seq)
@@ -243,6 +272,9 @@ func (tx *Txn) Record(ref xref.Ref) (*Record, error) {
 // Entry returns a directory's entry for a name, or the zero Entry.
 // It does not see the transaction's own changes to that name.
 func (tx *Txn) Entry(dir xref.Ref, name string) (stored.Entry, error) {
+	if tx.seenFar != nil {
+		return tx.farEntry(dir, name)
+	}
 	c, key := tx.c, holdKey{dir, name}
 	if err := tx.awaitHold(key); err != nil {
 		return stored.Entry{}, err
@@ -276,8 +308,9 @@ func (tx *Txn) Put(old, r *Record) {
 	default:
 		m.ref, tx.grows = r.Ref, tx.grows || len(r.Inline) > len(old.Inline)
 	}
-	tx.mutations = append(tx.mutations, m)
-	tx.account(m.ref, old, r)
+	if tx.mutations = append(tx.mutations, m); tx.seenFar == nil {
+		tx.account(m.ref, old, r)
+	}
 }
 
 // Acknowledge stores the operation's request with the transaction.
@@ -289,6 +322,9 @@ func (tx *Txn) Acknowledge(made xref.Ref) {
 
 // NewRef returns a reference that no object has had.
 func (tx *Txn) NewRef() xref.Ref {
+	if tx.seenFar != nil {
+		return tx.farRef()
+	}
 	tx.c.lastSeq++
 	ref := xref.New(tx.c.ID, tx.c.lastSeq)
 	// Spare the index the questions whose answers are known.

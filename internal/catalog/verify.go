@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"nfsquared/internal/journal"
+	"nfsquared/internal/peer"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
@@ -32,6 +33,9 @@ type Damage struct {
 // each damaged one. With salvage set it keeps what is still good and writes that anew.
 // An error means that the catalog cannot be used.
 func (c *Catalog) Verify(ctx context.Context, salvage bool, found func(Damage)) error {
+	if c.far {
+		return c.verifyFar(ctx, verifyArgs{Repair: salvage}, found)
+	}
 	salvaged, how := false, leaveAlone
 	if salvage {
 		how = keepRemains
@@ -398,6 +402,10 @@ func (c *Catalog) storedShards(ctx context.Context) (shards []table.Shard, err e
 
 // Sweep removes the files that a checkpoint left when it was cut short.
 func (c *Catalog) Sweep(op *Op) error {
+	if c.far {
+		_, err := farSweep.call(c, op, peer.None{})
+		return err
+	}
 	shards, err := c.storedShards(op.Ctx)
 	for i := 0; err == nil && i < len(shards); i++ {
 		err = c.betweenCheckpoints(op.Ctx, func() error {

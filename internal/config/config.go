@@ -43,6 +43,16 @@ type Serve struct {
 	BackendTLSKey  string   `toml:"backend-tls-key"`
 	BackendTLSCA   string   `toml:"backend-tls-ca"`
 	Grace          Duration `toml:"grace"`
+
+	Etcd             []string `toml:"etcd"`
+	EtcdTLSCert      string   `toml:"etcd-tls-cert"`
+	EtcdTLSKey       string   `toml:"etcd-tls-key"`
+	EtcdTLSCA        string   `toml:"etcd-tls-ca"`
+	EtcdUser         string   `toml:"etcd-user"`
+	EtcdPasswordFile string   `toml:"etcd-password-file"`
+	Peer             string   `toml:"peer"`
+	PeerAdvertise    string   `toml:"peer-advertise"`
+	ProxyFrom        []string `toml:"proxy-from"`
 }
 
 const aFile = `a PEM file's name in quotes, like '/etc/nfsq/file.pem'`
@@ -70,14 +80,27 @@ var settings = []struct{ key, takes string }{
 	{"backend-tls-key", aFile},
 	{"backend-tls-ca", aFile},
 	{"grace", `a second or more, with a unit and in quotes, like "45s"`},
+	{"etcd", `one list of endpoints, like ["etcd1:2379", "etcd2:2379"]`},
+	{"etcd-tls-cert", aFile},
+	{"etcd-tls-key", aFile},
+	{"etcd-tls-ca", aFile},
+	{"etcd-user", `a name in quotes, like "nfsq"`},
+	{"etcd-password-file", `a file's name in quotes, like '/etc/nfsq/etcd-password'`},
+	{"peer", `an address in quotes, like ":7049"`},
+	{"peer-advertise", `an address in quotes, like "gw1:7049"`},
+	{"proxy-from", `one list of addresses or networks, like ["192.0.2.8/30"]`},
 }
 
 // Load reads a configuration file. A relative path in it is taken to be
 // relative to the file. Errors name the file and the line.
-func Load(path string) (Serve, error) { return loadChecked(path, Serve.checkValues) }
+func Load(path string) (Serve, error) {
+	return loadChecked(path, Serve.checkValues, Serve.checkCluster)
+}
 
 // Check is Load for a file that no flag will add to. It reads the files that it names, too.
-func Check(path string) (Serve, error) { return loadChecked(path, Serve.checkValues, Serve.checkFiles) }
+func Check(path string) (Serve, error) {
+	return loadChecked(path, Serve.checkValues, Serve.checkCluster, Serve.checkFiles, Serve.checkClusterFiles)
+}
 
 func loadChecked(path string, checks ...func(Serve) *badValue) (Serve, error) {
 	serve, text, err := load(path)
@@ -95,7 +118,7 @@ func loadChecked(path string, checks ...func(Serve) *badValue) (Serve, error) {
 
 // beside has relative paths start at a file.
 func (s Serve) beside(path string) Serve {
-	paths := append(s.tlsPaths(), &s.Data)
+	paths := append(s.tlsPaths(), &s.Data, &s.EtcdTLSCert, &s.EtcdTLSKey, &s.EtcdTLSCA, &s.EtcdPasswordFile)
 	if isScript(s.Policy) {
 		paths = append(paths, &s.Policy)
 	}

@@ -121,17 +121,26 @@ func (s *Store) WithRoom(op *catalog.Op, in xref.Ref, try func() error) error {
 		return err
 	}
 	held.Unlock()
-	err = s.eachMisbooked(op, func(r *catalog.Record) error {
-		if r.Holding.In != in {
-			return nil
+	for round := 1; ; round++ {
+		trimmed := false
+		err = s.eachMisbooked(op, func(r *catalog.Record) error {
+			if r.Holding.In != in {
+				return nil
+			}
+			trimmed = true
+			return s.trim(op, r.Ref)
+		})
+		if err != nil {
+			return err
 		}
-		return s.trim(op, r.Ref)
-	})
-	if err != nil {
-		return err
+		// Other gateways have not heard of the shortage, and may have booked slack again.
+		if err = try(); !errors.Is(err, syscall.EDQUOT) || !trimmed || s.pool.Team() == nil || round == maxTrimRounds {
+			return err
+		}
 	}
-	return try()
 }
+
+const maxTrimRounds = 8
 
 // eachMisbooked visits the files in allocations that may hold other than they need, in the catalogs that answer.
 func (s *Store) eachMisbooked(op *catalog.Op, visit func(*catalog.Record) error) error {
@@ -167,6 +176,10 @@ func (s *Store) eachUnsettled(op *catalog.Op, visit func(*catalog.Record) error)
 
 // trim has a file hold just what it needs.
 func (s *Store) trim(op *catalog.Op, ref xref.Ref) error {
+	if s.isFar(ref) {
+		_, err := farTrim.Call(op.Ctx, s.pool.Team(), ref.Home(), ref)
+		return err
+	}
 	held, err := s.locks.Lock(op.Ctx, ref)
 	if err != nil {
 		return err
@@ -226,7 +239,7 @@ func (s *Store) Uses(op *catalog.Op, allocations ...xref.Ref) (map[xref.Ref]Use,
 	uses := map[xref.Ref]Use{}
 	// A sum is exact if the allocation stood still meanwhile. One that is busy gets an estimate.
 	for try := 0; try < 4 && len(allocations) > 0; try++ {
-		still, slack := s.catalogs.WatchBooks(), map[xref.Ref]int64{}
+		look, slack := s.catalogs.WatchBooks(op.Ctx), map[xref.Ref]int64{}
 		for _, in := range allocations {
 			slack[in] = 0
 		}
@@ -248,7 +261,7 @@ func (s *Store) Uses(op *catalog.Op, allocations ...xref.Ref) (map[xref.Ref]Use,
 		if err != nil {
 			return nil, err
 		}
-		allocations = slices.DeleteFunc(slices.Clone(allocations), still)
+		allocations = slices.DeleteFunc(slices.Clone(allocations), look())
 	}
 	return uses, nil
 }

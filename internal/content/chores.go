@@ -3,6 +3,8 @@ package content
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -25,35 +27,49 @@ const (
 
 // superviseChores gives every catalog its own workers, so that one that is down holds up no other.
 func (s *Store) superviseChores() {
-	for s.life.Err() == nil {
-		changed := s.pool.Changed()
-		for _, c := range s.catalogs.All() {
-			s.mu.Lock()
-			if s.reclaimers[c.ID] == nil {
+	for tick := time.Tick(choreInterval); s.life.Err() == nil; {
+		changed, all := s.pool.Changed(), s.catalogs.All()
+		s.mu.Lock()
+		maps.DeleteFunc(s.reclaimers, func(c *catalog.Catalog, _ *reclaimer) bool { return !slices.Contains(all, c) })
+		for _, c := range all {
+			if s.reclaimers[c] == nil && !c.Far() {
 				r := newReclaimer(s, c)
-				s.reclaimers[c.ID] = r
-				s.repeat(func() { s.settleCatalog(s.life, c, settleAfter) })
-				s.repeat(func() { r.run(s.life, s.opts.Linger, false) })
+				s.reclaimers[c] = r
+				s.repeat(c, func() { s.settleCatalog(s.life, c, settleAfter) })
+				s.repeat(c, func() { r.run(s.life, s.opts.Linger, false) })
 			}
-			s.mu.Unlock()
 		}
+		s.mu.Unlock()
 		select {
 		case <-changed:
+		case <-tick:
 		case <-s.life.Done():
 		}
 	}
 }
 
-func (s *Store) repeat(chore func()) {
+func (s *Store) repeat(c *catalog.Catalog, chore func()) {
 	s.workers.Go(func() {
 		for tick := time.Tick(choreInterval); ; chore() {
 			select {
 			case <-tick:
+			case <-c.Done():
+				return
 			case <-s.life.Done():
 				return
 			}
 		}
 	})
+}
+
+// HandOver settles a catalog's files for half the time that ctx has, so that the next owner has less to recover.
+func (s *Store) HandOver(ctx context.Context, id xref.CatalogID) {
+	deadline, _ := ctx.Deadline()
+	ctx, cancel := context.WithTimeout(ctx, time.Until(deadline)/2)
+	defer cancel()
+	if c, err := s.catalogs.Own(id); err == nil {
+		s.settleCatalog(ctx, c, 0)
+	}
 }
 
 // SettleAll settles the files of every open catalog, as far as their partitions answer.
@@ -67,7 +83,7 @@ func (s *Store) SettleAll(ctx context.Context) {
 
 // settleCatalog goes once through a catalog's unsettled files. What fails stays on the list.
 func (s *Store) settleCatalog(ctx context.Context, c *catalog.Catalog, idle time.Duration) {
-	for after := xref.Ref(0); ctx.Err() == nil && c.Up(); {
+	for after := xref.Ref(0); ctx.Err() == nil && c.Up() && !c.Far(); {
 		refs, err := c.Due(&catalog.Op{Ctx: ctx}, catalog.Unsettled, after, chorePage)
 		if err != nil || len(refs) == 0 {
 			return

@@ -57,6 +57,7 @@ type Store struct {
 	boot     uint64
 	locks    keylock.Set[xref.Ref]
 
+	pacers    sync.Map // of pacer to Pace
 	traffic   traffic
 	spans     spans
 	shortages shortages
@@ -70,7 +71,7 @@ type Store struct {
 
 	mu         sync.Mutex // guards the fields below
 	fills      map[xref.Ref]*fill
-	reclaimers map[xref.CatalogID]*reclaimer
+	reclaimers map[*catalog.Catalog]*reclaimer
 }
 
 // Open returns the pool's store and starts its background work.
@@ -78,10 +79,13 @@ func Open(p *pool.Pool, catalogs *catalog.Set, opts Options) *Store {
 	if opts.Linger == 0 {
 		opts.Linger = 40 * time.Second // XFS takes up to 30 s to write its log
 	}
-	s := &Store{pool: p, catalogs: catalogs, opts: opts, boot: rand.Uint64(), reclaimers: map[xref.CatalogID]*reclaimer{}}
+	s := &Store{pool: p, catalogs: catalogs, opts: opts, boot: rand.Uint64(), reclaimers: map[*catalog.Catalog]*reclaimer{}}
 	s.fills, s.spans.held = map[xref.Ref]*fill{}, map[xref.Ref][]*span{}
 	s.complaints.Interval, s.demotions.Interval = time.Minute, time.Minute
 	s.life, s.end = context.WithCancel(context.Background())
+	if p.Team() != nil {
+		s.serveTeam()
+	}
 	if !p.ReadOnly() {
 		s.workers.Go(s.superviseChores)
 		s.workers.Go(s.watchTraffic)
@@ -116,7 +120,7 @@ func (s *Store) Verifier() uint64 { return s.boot + s.pool.Losses() }
 
 // file returns a regular file's record and its catalog.
 func (s *Store) file(op *catalog.Op, ref xref.Ref) (*catalog.Record, *catalog.Catalog, error) {
-	c, err := s.catalogs.Get(ref.Home())
+	c, err := s.catalogs.Own(ref.Home())
 	if err != nil {
 		return nil, nil, err
 	}

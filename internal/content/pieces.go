@@ -35,7 +35,12 @@ func (s *Store) writtenOff(id pool.ID) bool {
 
 // onPiece runs do once a piece's partition can be used. In a layout of several
 // pieces it does not wait for one that is gone, since another may stand in.
-func (s *Store) onPiece(ctx context.Context, r *catalog.Record, piece layout.Piece, do func(backendFile) error) error {
+func (s *Store) onPiece(ctx context.Context, r *catalog.Record, piece layout.Piece, do func(backendFile) error) (err error) {
+	ctx, done, err := s.catalogs.Handling(ctx, r.Ref.Home())
+	if err != nil {
+		return err
+	}
+	defer func() { err = done(err) }()
 	part, err := s.pool.Partition(piece.Partition)
 	if err != nil {
 		if s.writtenOff(piece.Partition) {

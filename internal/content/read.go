@@ -191,7 +191,7 @@ func (s *Store) readRun(ctx context.Context, r *catalog.Record, pieces layout.La
 
 // demote stops reading some pieces, if the record is as it was and others can stand in. It reports whether it did.
 func (s *Store) demote(ctx context.Context, r *catalog.Record, bad layout.Layout, to layout.State) bool {
-	c, err := s.catalogs.Get(r.Ref.Home())
+	c, err := s.catalogs.Own(r.Ref.Home())
 	if len(bad) == 0 || err != nil {
 		return false
 	}

@@ -49,12 +49,21 @@ func (s *Store) Reclaim(ctx context.Context, forget bool) {
 		linger = 0
 	}
 	for _, c := range s.catalogs.All() {
-		s.mu.Lock()
-		r := s.reclaimers[c.ID]
-		s.mu.Unlock()
-		if r != nil {
-			r.run(ctx, linger, true)
+		if c.Far() && c.Up() {
+			ctx, cancel := context.WithTimeout(ctx, choreTimeout)
+			_, _ = farReclaim.Call(ctx, s.pool.Team(), c.ID, linger) // or its owner's chores see to it
+			cancel()
 		}
+		s.reclaimIn(ctx, c, linger)
+	}
+}
+
+func (s *Store) reclaimIn(ctx context.Context, c *catalog.Catalog, linger time.Duration) {
+	s.mu.Lock()
+	r := s.reclaimers[c]
+	s.mu.Unlock()
+	if r != nil {
+		r.run(ctx, linger, true)
 	}
 }
 

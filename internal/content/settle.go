@@ -13,6 +13,12 @@ import (
 
 // Settle brings a file's record and its backend files in line, and returns the record.
 func (s *Store) Settle(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
+	if s.isFar(ref) {
+		if op.NoWait {
+			return nil, catalog.ErrWouldWait
+		}
+		return farSettle.Call(op.Ctx, s.pool.Team(), ref.Home(), ref)
+	}
 	held, err := s.locks.Lock(op.Ctx, ref)
 	if err != nil {
 		return nil, err

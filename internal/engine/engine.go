@@ -86,9 +86,13 @@ func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
 // Close stops the pool. Until ctx ends it puts things in order, so that the
 // next start has nothing to recover; nothing is lost if it does not get that far.
 // With a ctx that has already ended it writes nothing, as in a crash.
-func (e *Engine) Close(ctx context.Context) error {
+func (e *Engine) Close(ctx context.Context) error { return e.close(ctx, ctx.Err() == nil) }
+
+// Leave is Close for a gateway whose team goes on, and keeps the partitions.
+func (e *Engine) Leave(ctx context.Context) error { return e.close(ctx, false) }
+
+func (e *Engine) close(ctx context.Context, release bool) error {
 	e.stopResting()
-	orderly := ctx.Err() == nil
 	settling, cancel := ctx, context.CancelFunc(func() {})
 	if deadline, ok := ctx.Deadline(); ok { // leave the checkpoints their share
 		settling, cancel = context.WithTimeout(ctx, time.Until(deadline)/2)
@@ -96,7 +100,7 @@ func (e *Engine) Close(ctx context.Context) error {
 	defer cancel()
 	e.Content.Close(settling)
 	e.Catalogs.Close(ctx)
-	e.Pool.Close(orderly)
+	e.Pool.Close(release)
 	return e.closeIndex()
 }
 

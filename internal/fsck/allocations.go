@@ -121,7 +121,7 @@ func (p *pass) checkHolding(r *catalog.Record) error {
 
 // checkUse compares each allocation's use with the sum of what is charged to it.
 func (p *pass) checkUse() error {
-	still, sums := p.engine.Catalogs.WatchBooks(), map[xref.Ref]uint64{}
+	look, sums := p.engine.Catalogs.WatchBooks(p.ctx), map[xref.Ref]uint64{}
 	err := p.eachRecord(func(r *catalog.Record) error {
 		if r.Holding.In != 0 {
 			sums[r.Holding.In] += r.Holding.Bytes
@@ -134,7 +134,7 @@ func (p *pass) checkUse() error {
 	for _, ref := range slices.Sorted(maps.Keys(sums)) {
 		switch r, _ := p.record(ref); {
 		case err != nil || p.partial() || r == nil || !r.IsAllocation() || r.InUse == sums[ref]:
-		case !still(ref):
+		case !look()(ref):
 			p.skip()
 		default:
 			// By the difference, which stays right whatever clients do from now on.

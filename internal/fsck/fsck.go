@@ -69,15 +69,23 @@ type Options struct {
 // One repair can uncover the next: a table, then its entries, then their counts.
 const maxPasses = 8
 
+// clockMargin allows for the clock of a gateway that comes to own a catalog during a pass.
+const clockMargin = time.Minute
+
 // Check checks a pool. The error is of the check itself, not of the pool.
 func Check(ctx context.Context, e *engine.Engine, opts Options, progress jobs.Report) (Report, error) {
 	report := Report{Problems: []Problem{}}
 	bereft := map[xref.Ref]bool{}
 	for n := 1; ; n++ {
+		started := time.Now()
+		began, latest := e.Catalogs.Refresh(ctx)
 		p := &pass{
 			Reader: NewReader(ctx, e, opts.Patience), repair: opts.Repair && n < maxPasses, progress: progress,
-			began: catalog.Now(), started: time.Now(), afterRepairs: n > 1, tally: tally{}, bereft: bereft, dangling: map[xref.Ref]bool{},
+			began: began, ahead: latest - began, started: started, afterRepairs: n > 1, tally: tally{}, bereft: bereft, dangling: map[xref.Ref]bool{},
 			lostAndFound: map[xref.Ref]xref.Ref{}, books: books{misfiled: map[xref.Ref]misfiled{}},
+		}
+		if e.Pool.Team() != nil {
+			p.ahead += catalog.Time(clockMargin)
 		}
 		err := p.run()
 		// A pass that repaired something is followed by another, which finds again what is left.
@@ -100,8 +108,9 @@ type pass struct {
 	*Reader
 	repair       bool
 	progress     jobs.Report
-	began        catalog.Time
-	started      time.Time // the same, on the monotonic clock too
+	began        catalog.Time // on the slowest of the gateways' clocks
+	ahead        catalog.Time // how far another's may be ahead of this one's
+	started      time.Time    // on this one's, and on the monotonic clock too
 	afterRepairs bool
 
 	catalogs     []xref.CatalogID // those that can be read
@@ -197,7 +206,7 @@ func (p *pass) steady(r *catalog.Record) bool {
 	// While the clock is behind where it was, a change cannot be told by its time.
 	setBack := time.Since(p.started)-time.Now().Round(0).Sub(p.started.Round(0)) > time.Second
 	// A ctime in the future comes from a clock that was set back before, not from a change.
-	if now != nil && now.Ctime == r.Ctime && !setBack && (r.Ctime < p.began || r.Ctime > catalog.Now()) {
+	if now != nil && now.Ctime == r.Ctime && !setBack && (r.Ctime < p.began || r.Ctime > catalog.Now()+p.ahead) {
 		return true
 	}
 	p.skip()

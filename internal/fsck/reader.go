@@ -118,7 +118,11 @@ func (rd *Reader) OnCatalog(id xref.CatalogID, do func(*catalog.Op, *catalog.Cat
 	if err != nil {
 		return err
 	}
-	return rd.On(rd.engine.Pool.Config().Catalogs[id].On, func(op *catalog.Op) error { return do(op, c) })
+	err = rd.On(rd.engine.Pool.Config().Catalogs[id].On, func(op *catalog.Op) error { return do(op, c.Current()) })
+	if rd.ctx.Err() == nil && rd.engine.Catalogs.Interrupted(err) {
+		return fmt.Errorf("%w, as if its %w", err, pool.ErrDown)
+	}
+	return err
 }
 
 var errInDoubt = fmt.Errorf("a change waits for the word of another catalog, whose %w", pool.ErrDown)

@@ -331,6 +331,9 @@ func (in *intake) carryOut(job AdoptJob, at stage) error {
 		return err
 	}
 	return in.persist(func(op *catalog.Op) error {
+		if at, err := in.stageOf(in.ctx, in.adoption); err != nil || at == published { // by a try whose answer was lost
+			return err
+		}
 		old, err := in.vacancy(in.ctx, job)
 		steps := []catalog.Step{
 			{Action: catalog.SetEntry, Dir: job.Dir, Name: string(job.Name), Old: old, Ref: in.Tree, Kind: xref.Directory},
@@ -353,13 +356,16 @@ func (in *intake) begin(job AdoptJob) error {
 	if home == 0 || in.part.Client().NeverSyncs() {
 		home = job.Dir.Home()
 	}
+	if in.Pool.Team() != nil { // this catalog and the job change gateways together
+		home = pool.RootCatalog
+	}
 	c, err := in.Catalogs.Get(home)
 	if err != nil {
 		return err
 	}
 	var tree, links xref.Ref
 	err = in.persist(func(op *catalog.Op) error {
-		return c.Update(op, func(tx *catalog.Txn) error {
+		return c.Current().Update(op, func(tx *catalog.Txn) error {
 			for _, ref := range []*xref.Ref{&tree, &links} {
 				r := catalog.NewRecord(tx.NewRef(), xref.Directory, 0o700)
 				*ref, r.Parent, r.Name = r.Ref, r.Ref, "(being adopted)"

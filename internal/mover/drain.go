@@ -48,6 +48,7 @@ func (m Mover) PlanDrain(ctx context.Context, req DrainRequest) (DrainJob, error
 		}
 		return job, m.Pool.WriteOff(ctx, part.ID)
 	}
+	m.Catalogs.Refresh(ctx)
 	others := slices.DeleteFunc(m.activePartitions(), func(other *pool.Partition) bool { return other == part })
 	var room uint64
 	for _, other := range others {
@@ -84,10 +85,10 @@ func (m Mover) Drain(ctx context.Context, job DrainJob, report jobs.Report) (Sum
 // usageOn adds up what the catalogs have on a partition.
 func (c *crew) usageOn(id pool.ID) (sum catalog.Usage, holders []*catalog.Catalog, err error) {
 	for _, home := range c.Catalogs.All() {
-		if err := c.persist(func(op *catalog.Op) error { _, err := home.Shards(op); return err }); err != nil {
+		if err := c.persist(func(op *catalog.Op) error { _, err := home.Current().Shards(op); return err }); err != nil {
 			return sum, nil, err
 		}
-		if usage := home.Stats().Usage[id]; usage.Pieces != 0 {
+		if usage := home.Current().Stats().Usage[id]; usage.Pieces != 0 {
 			sum.Pieces, sum.Bytes, holders = sum.Pieces+usage.Pieces, sum.Bytes+usage.Bytes, append(holders, home)
 		}
 	}
@@ -160,6 +161,7 @@ func (c *crew) retire(id pool.ID) error {
 		if err := c.checkNoAdoption(c.ctx, id); err != nil {
 			return err
 		}
+		c.Catalogs.Refresh(c.ctx)
 		return c.Pool.Retire(c.ctx, id, unused)
 	})
 }

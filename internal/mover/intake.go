@@ -148,7 +148,11 @@ func (in *intake) transact(do func(*catalog.Txn) error) error {
 	if err != nil {
 		return err
 	}
-	return in.persist(func(op *catalog.Op) error { return home.UpdateLazily(op, do) })
+	update := (*catalog.Catalog).UpdateLazily
+	if in.Pool.Team() != nil && home.ID != pool.RootCatalog { // begun by a lone gateway; a failover would lose changes and not end the job
+		update = (*catalog.Catalog).Update
+	}
+	return in.persist(func(op *catalog.Op) error { return update(home.Current(), op, do) })
 }
 
 func (in *intake) entry(dir xref.Ref, name string) (ref xref.Ref, err error) {
@@ -253,7 +257,7 @@ func (in *intake) discard() error {
 		return err
 	}
 	return in.persist(func(op *catalog.Op) error { // durably, since the pool is about to forget them
-		return home.Update(op, func(tx *catalog.Txn) error {
+		return home.Current().Update(op, func(tx *catalog.Txn) error {
 			for _, top := range []xref.Ref{in.Links, in.Tree} {
 				if r, err := tx.Record(top); err != nil {
 					return err

@@ -119,7 +119,7 @@ func (c *crew) sleep(d time.Duration) error {
 func (c *crew) persist(do func(*catalog.Op) error) error {
 	for waited := false; ; waited = true {
 		err := do(&catalog.Op{Ctx: c.ctx})
-		if !passes(err) || c.impatient || c.ctx.Err() != nil {
+		if !passes(err) && !c.Catalogs.Interrupted(err) || c.impatient || c.ctx.Err() != nil {
 			if waited {
 				c.note("")
 			}

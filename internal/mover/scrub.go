@@ -49,7 +49,7 @@ func (m Mover) Scrub(ctx context.Context, job ScrubJob, report jobs.Report) (don
 	for _, home := range m.Catalogs.All() {
 		if err == nil && job.Top == catalog.Root {
 			err = c.persist(func(*catalog.Op) error {
-				return home.VerifyMirrors(ctx, true, func(catalog.Damage) { done.Mirrors++ })
+				return home.Current().VerifyMirrors(ctx, true, func(catalog.Damage) { done.Mirrors++ })
 			})
 		}
 	}

@@ -137,13 +137,13 @@ func (c *crew) eachEntry(dir xref.Ref, visit func(stored.Entry) error) error {
 func (c *crew) eachFile(home *catalog.Catalog, visit func(*catalog.Record) error) error {
 	var shards table.Shard
 	err := c.persist(func(op *catalog.Op) (err error) {
-		shards, err = home.Shards(op)
+		shards, err = home.Current().Shards(op)
 		return err
 	})
 	for shard := table.Shard(0); err == nil && shard < shards; shard++ {
 		var records []*catalog.Record
 		err = c.persist(func(op *catalog.Op) (err error) {
-			records, err = home.Records(op, shard)
+			records, err = home.Current().Records(op, shard)
 			return err
 		})
 		for i := 0; err == nil && i < len(records); i++ {

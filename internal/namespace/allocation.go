@@ -10,6 +10,7 @@ import (
 	"nfsquared/internal/keylock"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/placer"
+	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
 
@@ -142,11 +143,11 @@ func (fs *FS) resize(req *Request, r *Record, size uint64) error {
 		return errNothingToDo
 	}
 	step := catalog.Step{Action: catalog.Rebook, Ref: r.Ref, From: r.Holding, To: catalog.Holding{In: r.Holding.In, Bytes: size}}
-	change := func() error { _, err := fs.catalogs.Execute(&req.Op, 0, step); return err }
 	if size > r.Holding.Bytes {
-		return fs.taking(req, r.Holding.In, size-r.Holding.Bytes, change)
+		_, err := fs.taking(req, r.Holding.In, change{Steps: []catalog.Step{step}, Promised: size - r.Holding.Bytes})
+		return err
 	}
-	err := fs.content.WithRoom(&req.Op, r.Ref, change)
+	_, err := fs.taking(req, r.Ref, change{Steps: []catalog.Step{step}})
 	if err == error(syscall.EDQUOT) { //nolint:errorlint // only a bare Errno is a refusal
 		return syscall.EBUSY
 	}
@@ -174,11 +175,39 @@ func (fs *FS) lay(req *Request, r *Record, shape *layout.Shape, from placer.Orig
 	return fs.placer.Lay(&req.Op, r, shape, from)
 }
 
+// change is steps that may need locks, and so in a team other gateways.
+type change struct {
+	Made     xref.Ref
+	Steps    []catalog.Step
+	Promised uint64 // what it promises of the pool, outside all allocations
+	Carries  bool   // it is a rename that takes a file to other books
+}
+
 // taking runs a change that takes room in an allocation or, outside all, promises more of the pool.
-func (fs *FS) taking(req *Request, in xref.Ref, promised uint64, change func() error) error {
-	if in != 0 || promised == 0 {
-		return fs.content.WithRoom(&req.Op, in, change)
+func (fs *FS) taking(req *Request, in xref.Ref, ch change) (effects catalog.Effects, err error) {
+	run := func() error { effects, err = fs.execute(req, ch); return err }
+	switch {
+	case in != 0 || ch.Promised == 0:
+		err = fs.content.WithRoom(&req.Op, in, run)
+	case fs.pool.Team() != nil:
+		return relay(fs, req, promiseAtLeader, pool.RootCatalog, ch)
+	default:
+		err = fs.withPromise(req, ch.Promised, run)
 	}
+	return effects, err
+}
+
+func (fs *FS) execute(req *Request, ch change) (catalog.Effects, error) {
+	switch {
+	case !ch.Carries:
+		return fs.catalogs.Execute(&req.Op, ch.Made, ch.Steps...)
+	case fs.isFar(ch.Steps[moveStep].Ref):
+		return relay(fs, req, carryAtOwner, ch.Steps[moveStep].Ref.Home(), ch)
+	}
+	return fs.carryFile(req, ch)
+}
+
+func (fs *FS) withPromise(req *Request, promised uint64, change func() error) error {
 	// A catalog that has not opened may have promises of its own.
 	for _, c := range fs.catalogs.All() {
 		if !c.Stats().Open {
@@ -187,7 +216,11 @@ func (fs *FS) taking(req *Request, in xref.Ref, promised uint64, change func() e
 			}
 		}
 	}
-	fitted, err := fs.promise(req, fs.promising.RLock, promised, change)
+	lock := fs.promising.RLock
+	if fs.pool.Team() != nil { // what another promises shows here only when it is asked for
+		lock = fs.promising.Lock
+	}
+	fitted, err := fs.promise(req, lock, promised, change)
 	if !fitted && err == nil {
 		fs.content.FreeUp(req.Ctx)
 		if fitted, err = fs.promise(req, fs.promising.Lock, promised, change); !fitted && err == nil {
@@ -207,6 +240,12 @@ func (fs *FS) promise(req *Request, lock func(context.Context, struct{}) (keyloc
 		return false, err
 	}
 	defer held.Unlock()
+	if fs.pool.Team() != nil {
+		if err := fs.catalogs.AwaitPromises(req.Ctx); err != nil {
+			return false, err
+		}
+		fs.pool.Measure(req.Ctx)
+	}
 	if fs.pool.Unreserved(0) < int64(bytes) { // asking for too much must not stop other writers, even briefly
 		return false, nil
 	}
@@ -218,16 +257,14 @@ func (fs *FS) promise(req *Request, lock func(context.Context, struct{}) (keyloc
 	return true, change()
 }
 
-// carry runs the steps of a rename, whose third moves an object, and takes the object's charge along.
+// moveStep is the step of a rename that moves the object.
+const moveStep = 2
+
+// carry runs the steps of a rename, and takes the object's charge along.
 func (fs *FS) carry(req *Request, moved, toDir *Record, steps []catalog.Step) (effects catalog.Effects, err error) {
-	into, move := toDir.Within(), &steps[2]
-	execute := func() error {
-		effects, err = fs.catalogs.Execute(&req.Op, 0, steps...)
-		return err
-	}
+	into, move := toDir.Within(), &steps[moveStep]
 	if move.From.In, move.To.In = moved.Holding.In, into; moved.Holding.In == into {
-		err = execute()
-		return effects, err
+		return fs.catalogs.Execute(&req.Op, 0, steps...)
 	}
 	// All that is in a plain directory would have to change books, and all names of a file are on one.
 	if moved.Kind == xref.Directory && !moved.IsAllocation() || moved.Kind != xref.Directory && moved.Nlink > 1 {
@@ -235,8 +272,7 @@ func (fs *FS) carry(req *Request, moved, toDir *Record, steps []catalog.Step) (e
 	}
 	move.From, move.To = moved.Holding, moved.Need(into)
 	if moved.Kind != xref.File {
-		err = fs.taking(req, into, moved.Holding.Bytes, execute)
-		return effects, err
+		return fs.taking(req, into, change{Steps: steps, Promised: moved.Holding.Bytes})
 	}
 	// The space that a file leaves behind is promised to its allocation again, so outside all the pool must have that much.
 	settled := moved
@@ -245,23 +281,29 @@ func (fs *FS) carry(req *Request, moved, toDir *Record, steps []catalog.Step) (e
 			return nil, conflictIfGone(err)
 		}
 	}
-	err = fs.taking(req, into, settled.Stored(), func() error {
-		return conflictIfGone(fs.content.Exclusively(&req.Op, moved.Ref, false, func() error {
-			now, err := fs.object(req, moved.Ref)
-			if err != nil {
-				return err
-			}
-			// A file that has grown meanwhile is not waited for, but must fit too.
-			if grown := int64(now.Stored() - settled.Stored()); into == 0 && grown > 0 && fs.pool.Unreserved(0) < grown {
-				return syscall.ENOSPC
-			}
-			if move.From, move.To = now.Holding, now.Need(into); now.Holding.In != moved.Holding.In {
-				return catalog.ErrConflict
-			}
-			return execute()
-		}))
+	return fs.taking(req, into, change{Steps: steps, Promised: settled.Stored(), Carries: true})
+}
+
+// carryFile runs a rename while nothing writes the file that it moves.
+func (fs *FS) carryFile(req *Request, ch change) (effects catalog.Effects, err error) {
+	move := &ch.Steps[moveStep]
+	err = fs.content.Exclusively(&req.Op, move.Ref, false, func() error {
+		now, err := fs.object(req, move.Ref)
+		if err != nil {
+			return err
+		}
+		// A file that has grown meanwhile is not waited for, but must fit too.
+		if grown := int64(now.Stored() - ch.Promised); move.To.In == 0 && grown > 0 && fs.pool.Unreserved(0) < grown {
+			return syscall.ENOSPC
+		}
+		if now.Holding.In != move.From.In {
+			return catalog.ErrConflict
+		}
+		move.From, move.To = now.Holding, now.Need(move.To.In)
+		effects, err = fs.catalogs.Execute(&req.Op, 0, ch.Steps...)
+		return err
 	})
-	return effects, err
+	return effects, conflictIfGone(err)
 }
 
 func conflictIfGone(err error) error {

@@ -85,19 +85,16 @@ func (fs *FS) createIn(req *Request, dir *Record, name string, spec Spec) (made 
 		return made, err
 	}
 	r.Holding = r.Need(r.Holding.In)
-	execute := func() error {
-		effects, err := fs.catalogs.Execute(&req.Op, r.Ref,
-			catalog.Step{Action: catalog.SetEntry, Dir: dir.Ref, Name: name, Ref: r.Ref, Kind: r.Kind, To: r.Holding},
-			catalog.Step{Action: catalog.Create, Ref: r.Ref, Record: r})
-		made = Created{r.Ref, r, effects.On(dir.Ref)}
-		return err
-	}
-	err = fs.taking(req, r.Holding.In, spec.allocation, execute)
+	creation := change{Made: r.Ref, Promised: spec.allocation, Steps: []catalog.Step{
+		{Action: catalog.SetEntry, Dir: dir.Ref, Name: name, Ref: r.Ref, Kind: r.Kind, To: r.Holding},
+		{Action: catalog.Create, Ref: r.Ref, Record: r, Numbered: req.numbered},
+	}}
+	effects, err := fs.taking(req, r.Holding.In, creation)
 	if r.Holding.In != 0 && errors.Is(err, syscall.ENOSPC) { // the catalog's disk may be full of what the allocation has freed
 		fs.content.FreeUp(req.Ctx)
-		err = fs.taking(req, r.Holding.In, spec.allocation, execute)
+		effects, err = fs.taking(req, r.Holding.In, creation)
 	}
-	return made, err
+	return Created{r.Ref, r, effects.On(dir.Ref)}, err
 }
 
 func (fs *FS) reuse(req *Request, ref xref.Ref, spec Spec) (*Record, error) {
@@ -189,5 +186,5 @@ func (fs *FS) place(req *Request, r *Record, shape *layout.Shape) error {
 	if err != nil {
 		return err
 	}
-	return c.View(&req.Op, func(tx *catalog.Txn) error { r.Ref = tx.NewRef(); return nil })
+	return c.View(&req.Op, func(tx *catalog.Txn) error { r.Ref = tx.NewRef(); req.numbered = tx.Epoch(); return nil })
 }

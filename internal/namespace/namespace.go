@@ -38,6 +38,7 @@ type Request struct {
 
 	sightings [2]sighting
 	sighted   int
+	numbered  stored.Epoch // in which the new object's reference was given out
 }
 
 // sighting is an entry that an operation has looked at.
@@ -56,13 +57,17 @@ type FS struct {
 
 	// parents guard which parent each directory has. Only pinPath takes them, before any other lock.
 	parents keylock.Set[xref.Ref]
-	// promising is held to promise allocations more of the pool, after parents and before a file's lock.
+	// promising is held, in a team at the leader, to promise allocations more of the pool, after parents and before a file's lock.
 	promising keylock.Set[struct{}]
 }
 
 // New returns the file system of a pool.
 func New(p *pool.Pool, catalogs *catalog.Set, store *content.Store, placer *placer.Placer) *FS {
-	return &FS{pool: p, catalogs: catalogs, content: store, placer: placer}
+	fs := &FS{pool: p, catalogs: catalogs, content: store, placer: placer}
+	if p.Team() != nil {
+		fs.serveTeam()
+	}
+	return fs
 }
 
 // errNothingToDo ends an attempt that succeeds without a change.
@@ -187,7 +192,7 @@ func (fs *FS) resent(req *Request, at xref.Ref) (made xref.Ref, done bool, err e
 
 // certain drops what recovery may still change from an effect.
 func (fs *FS) certain(e catalog.Effect) catalog.Effect {
-	if e.After != nil && fs.content.Uncertain(e.After) {
+	if e.After != nil && (fs.content.Uncertain(e.After) || e.After.Writing != 0 && fs.isFar(e.After.Ref)) {
 		return catalog.Effect{}
 	}
 	return e

@@ -26,6 +26,10 @@ func (fs *FS) Rename(req *Request, from, to Name) (fromDir, toDir catalog.Effect
 		effects, err := fs.rename(req, from, to)
 		if err == nil {
 			fromDir, toDir = effects.On(from.Dir), effects.On(to.Dir)
+		} else if fs.pool.Team() != nil { // a first run that was relayed may have ended only now
+			if _, done, unknown := fs.resent(req, from.Dir); done || unknown != nil {
+				return unknown
+			}
 		}
 		return err
 	})
@@ -51,9 +55,10 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 	isDir := source.Kind == xref.Directory
 	reparents := isDir && from.Dir != to.Dir
 	moved, err := fs.target(req, source)
+	var path []xref.Ref
 	if err == nil && reparents {
 		var unpin func()
-		unpin, err = fs.pinPath(req, source.Ref, from.Dir, to.Dir)
+		path, unpin, err = fs.pinPath(req, source.Ref, from.Dir, to.Dir)
 		defer unpin()
 	}
 	if err == nil {
@@ -80,6 +85,11 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 		}
 		steps = append(steps, catalog.Step{Action: catalog.Unlink, Ref: old.Ref, From: victim.Frees()})
 	}
+	if fs.pool.Team() != nil { // whose other gateways do not see pinPath's locks
+		for i := 1; i < len(path); i++ {
+			steps = append(steps, catalog.Step{Action: catalog.Pin, Ref: path[i-1], Dir: path[i]})
+		}
+	}
 	effects, err := fs.carry(req, moved, toDir, steps)
 	if err == nil && isDir {
 		fs.placer.PathsChanged()
@@ -91,16 +101,17 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 // without a loop, and keeps it so until unpin. It locks the directory's parent
 // alone, and beside others those of the directories that it goes below. A rename
 // that waits for a dead partition thus holds up only renames of these.
-func (fs *FS) pinPath(req *Request, moved, from, into xref.Ref) (unpin func(), err error) {
+// It returns those directories, each before its parent, and then the last one's parent.
+func (fs *FS) pinPath(req *Request, moved, from, into xref.Ref) (_ []xref.Ref, unpin func(), err error) {
 	var held []keylock.Held[xref.Ref]
 	unpin = func() {
 		for _, lock := range held {
 			lock.Unlock()
 		}
 	}
-	path, err := fs.pathUp(req, moved, from, into)
+	path, top, err := fs.pathUp(req, moved, from, into)
 	if err != nil && !errors.Is(err, syscall.EINVAL) && !errors.Is(err, syscall.ESTALE) {
-		return unpin, err
+		return nil, unpin, err
 	}
 	// Everyone locks in order of reference.
 	for _, ref := range slices.Compact(slices.Sorted(slices.Values(append(path, moved)))) {
@@ -110,36 +121,36 @@ func (fs *FS) pinPath(req *Request, moved, from, into xref.Ref) (unpin func(), e
 		}
 		lock, err := take(req.Ctx, ref)
 		if err != nil {
-			return unpin, err
+			return nil, unpin, err
 		}
 		held = append(held, lock)
 	}
 	// The first walk, refusal and all, counts only if nothing has moved since.
-	pinned, err := fs.pathUp(req, moved, from, into)
-	if !slices.Equal(pinned, path) {
+	pinned, pinnedTop, err := fs.pathUp(req, moved, from, into)
+	if (err == nil || errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.ESTALE)) && (pinnedTop != top || !slices.Equal(pinned, path)) {
 		err = catalog.ErrConflict
 	}
-	return unpin, err
+	return append(pinned, top), unpin, err
 }
 
 // maxDepth ends the walk up a tree that damage has given a loop.
 const maxDepth = 1 << 20
 
-// pathUp returns the directories from into upwards, as far as moved is not below them already.
-// It refuses to move a directory into itself.
-func (fs *FS) pathUp(req *Request, moved, from, into xref.Ref) (path []xref.Ref, err error) {
-	for at := into; at != from; {
+// pathUp returns the directories from into upwards, as far as moved is not below them already,
+// and where it stopped. It refuses to move a directory into itself.
+func (fs *FS) pathUp(req *Request, moved, from, into xref.Ref) (path []xref.Ref, at xref.Ref, err error) {
+	for at = into; at != from; {
 		if at == moved {
-			return path, syscall.EINVAL
+			return path, at, syscall.EINVAL
 		}
 		if len(path) == maxDepth {
-			return nil, fmt.Errorf("%w: directory %d has no way to the root; run `nfsq fsck`", syscall.EIO, into)
+			return nil, at, fmt.Errorf("%w: directory %d has no way to the root; run `nfsq fsck`", syscall.EIO, into)
 		}
 		dir, err := fs.object(req, at)
 		if err != nil || dir.Parent == at {
-			return path, err
+			return path, at, err
 		}
 		path, at = append(path, at), dir.Parent
 	}
-	return path, nil
+	return path, at, nil
 }

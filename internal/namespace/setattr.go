@@ -57,6 +57,9 @@ func (fs *FS) setAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effec
 	if err != nil {
 		return effect, err
 	}
+	if c.Far() {
+		return relay(fs, req, setAttrAtOwner, c.ID, attrChange{ref, a})
+	}
 	r, err := fs.object(req, ref)
 	if err == nil && a.has(Guard) {
 		r, err = fs.current(req, r)
@@ -77,6 +80,11 @@ func (fs *FS) setAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effec
 				return err
 			}
 			effect = catalog.Effect{Before: old, After: old}
+			if req.Request != 0 && fs.pool.Team() != nil {
+				if _, done := tx.Resent(); done { // by a relayed call whose answer was lost
+					return nil
+				}
+			}
 			if err := checkAttrs(req.Identity, old, a); err != nil {
 				return err
 			}

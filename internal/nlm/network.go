@@ -38,6 +38,7 @@ var (
 // network is Clients over RPC. Every call leaves from the address that its
 // host called, which is how hosts tell who is calling.
 type network struct {
+	carrier     Carrier // nil unless calls may have to leave from another machine
 	portmapPort uint16
 	cred        oncrpc.Credentials
 	messages    chan struct{} // holds a token for each on its way over TCP
@@ -152,6 +153,9 @@ func notSent(err error) error { return fmt.Errorf("%w: %w", ErrNotSent, err) }
 
 // call sends a call once. Lock managers keep no replies, so a resend could get another answer.
 func (n *network) call(ctx context.Context, to Route, p program, procedure uint32, args xdr.Encodable, reply xdr.Decodable) error {
+	if n.carrier != nil && to != statdRoute {
+		return n.carrier.call(ctx, Callback{To: to, Program: p.number, Version: p.version, Procedure: procedure}, args, reply)
+	}
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	var caller oncrpc.Caller
@@ -185,6 +189,9 @@ func (n *network) call(ctx context.Context, to Route, p program, procedure uint3
 
 // send makes a Msg or Res call. Some hosts reply to those, and some do not.
 func (n *network) send(ctx context.Context, to Route, procedure uint32, args xdr.Encodable) error {
+	if n.carrier != nil {
+		return n.carrier.call(ctx, Callback{To: to, Program: Program, Version: Version, Procedure: procedure, OneWay: true}, args, nil)
+	}
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	if !to.UDP {

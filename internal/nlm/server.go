@@ -35,6 +35,8 @@ type ServerOptions struct {
 	PortmapPort uint16
 	// YieldToStatd fails the ping by which rpc.statd finds that it is already running, so that it starts.
 	YieldToStatd bool
+	// Carrier, if set, makes the calls to hosts.
+	Carrier Carrier
 }
 
 // Server is a Manager on the network.
@@ -51,7 +53,7 @@ type Server struct {
 // NewServer returns a server that grants nothing until Start.
 func NewServer(opts ServerOptions) *Server {
 	n := newNetwork(opts.PortmapPort)
-	opts.Clients = n
+	n.carrier, opts.Clients = opts.Carrier, n
 	m := NewManager(opts.Options)
 	return &Server{Manager: m, files: opts.Files, network: n, statd: newStatd(m, n), yields: opts.YieldToStatd}
 }

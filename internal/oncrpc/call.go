@@ -35,7 +35,8 @@ type Call struct {
 	args        []byte // all of Args, however much has been read
 	fingerprint uint64 // 0 until computed
 
-	program   *Program // nil if the call is refused before it reaches one
+	conn      *serverConn // nil unless a worker has the call from one
+	program   *Program    // nil if the call is refused before it reaches one
 	once      bool
 	replySize int
 	dontCache bool

@@ -34,6 +34,9 @@ type ServerOptions struct {
 	// TLS, if set, is offered to clients. With ClientCAs, they may show a certificate.
 	TLS *tls.Config
 
+	// Proxies are the peers whose connections begin with a PROXY header, which names the client.
+	Proxies []netip.Prefix
+
 	// Shortcut lets a Client in this process skip the socket once it is admitted. Its calls
 	// are then outside Limits, and end only when their handlers do.
 	Shortcut bool
@@ -45,6 +48,7 @@ type Server struct {
 	admit    func(netip.AddrPort) bool
 	tls      *tls.Config
 	shortcut bool
+	proxies  []netip.Prefix
 	log      *slog.Logger
 	warnings *rate.Limiter // so that clients cannot flood the log
 
@@ -71,6 +75,7 @@ func NewServer(options ServerOptions, programs ...Program) *Server {
 		limits:    options.Limits.withDefaults(),
 		admit:     options.Admit,
 		shortcut:  options.Shortcut,
+		proxies:   options.Proxies,
 		tls:       forRPC(options.TLS),
 		log:       cmp.Or(options.Log, slog.Default()),
 		warnings:  rate.NewLimiter(rate.Every(10*time.Second), 10),

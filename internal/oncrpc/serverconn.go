@@ -42,6 +42,7 @@ type serverConn struct {
 	serving  atomic.Int32   // calls with workers
 	stop     chan struct{}  // closed to stop the reader
 	stopOnce sync.Once
+	hungUp   atomic.Bool
 
 	idle      stopwatch // since the last call began or ended
 	readStall stopwatch
@@ -76,7 +77,7 @@ func newServerConn(s *Server, socket net.Conn, route Route) *serverConn {
 
 func (c *serverConn) run() {
 	defer c.server.forget(c)
-	var err error
+	err := c.hearProxy()
 	for err == nil && !c.stopped() {
 		err = c.readCall()
 	}
@@ -277,6 +278,7 @@ func (c *serverConn) flushBatch() {
 
 // serve runs on a worker.
 func (c *serverConn) serve(call *Call) {
+	call.conn = c
 	answered := c.server.dispatcher.serve(c.server.ctx, call)
 	others := c.serving.Add(-1)
 	if !answered {

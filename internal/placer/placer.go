@@ -38,6 +38,7 @@ type Placer struct {
 	catalogs *catalog.Set
 	opts     Options
 	fallback *Policy
+	born     time.Time
 
 	last     atomic.Pointer[snapshot]
 	policies atomic.Pointer[policies]
@@ -48,7 +49,7 @@ type Placer struct {
 // New returns the placer of a pool.
 func New(p *pool.Pool, catalogs *catalog.Set, opts Options) *Placer {
 	placer := &Placer{
-		pool: p, catalogs: catalogs, opts: opts,
+		pool: p, catalogs: catalogs, opts: opts, born: time.Now(),
 		places: cache.New(4<<20, func(_ xref.Ref, at place) int { return 96 + len(at.path) }),
 	}
 	placer.fallback, _ = Compile(Rule{Name: "weighted-free"}) // a built-in
@@ -66,12 +67,22 @@ type place struct {
 // PathsChanged is called after a directory was renamed.
 func (p *Placer) PathsChanged() { p.renames.Add(1) }
 
+// pathLife is how long a gateway of a team goes by a path, since it hears of no other's renames.
+const pathLife = time.Second
+
+func (p *Placer) pathsVersion() uint64 {
+	if p.pool.Team() == nil {
+		return p.renames.Load()
+	}
+	return p.renames.Load() + uint64(time.Since(p.born)/pathLife)
+}
+
 // A create does not wait longer than this for the directories above it.
 const ancestorPatience = time.Second
 
 // placeOf walks up from a directory until it meets one whose place is known.
 func (p *Placer) placeOf(ctx context.Context, dir xref.Ref) (place, error) {
-	at := place{policies: p.current(), renames: p.renames.Load()}
+	at := place{policies: p.current(), renames: p.pathsVersion()}
 	at.policy = at.policies.root // of every volume that has none of its own
 	var below []*catalog.Record
 	for ref := dir; ; ref = below[len(below)-1].Parent {

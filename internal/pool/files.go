@@ -56,10 +56,14 @@ func (d directory) Describe(name string) string { return d.where + path.Join(d.p
 type leasedDirectory struct {
 	directory
 	partition *Partition
+	host      *Host
 }
 
 func (d leasedDirectory) leased(ctx context.Context, do func() error) error {
 	if err := d.partition.Await(ctx); err != nil {
+		return err
+	}
+	if err := d.host.awaitOwned(ctx); err != nil {
 		return err
 	}
 	return d.partition.reserve.spendOn(ctx, do)

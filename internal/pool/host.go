@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"nfsquared/internal/peer"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
@@ -24,6 +25,8 @@ type Host struct {
 
 	gate    *semaphore.Weighted // held shared by every change, and alone to add a mirror
 	joining atomic.Pointer[joining]
+	// In a team a Host lasts for one term as the catalog's owner, so that no work of one term goes on in the next.
+	inTerm atomic.Bool
 }
 
 const wholeGate = 1 << 20
@@ -33,14 +36,18 @@ func CatalogDir(id xref.CatalogID) string { return fmt.Sprintf("%s/%s/%d", Dir, 
 
 // Host returns the place of a catalog.
 func (p *Pool) Host(id xref.CatalogID) *Host {
-	h, _ := p.hosts.LoadOrStore(id, &Host{pool: p, id: id, gate: semaphore.NewWeighted(wholeGate)})
+	h, _ := p.hosts.LoadOrStore(id, p.newHost(id))
 	return h.(*Host)
+}
+
+func (p *Pool) newHost(id xref.CatalogID) *Host {
+	return &Host{pool: p, id: id, gate: semaphore.NewWeighted(wholeGate)}
 }
 
 func (h *Host) place() Place { return h.pool.Config().Catalogs[h.id] }
 
 func (h *Host) on(part *Partition) leasedDirectory {
-	return leasedDirectory{directory{store: part.client, path: CatalogDir(h.id)}, part}
+	return leasedDirectory{directory{store: part.client, path: CatalogDir(h.id)}, part, h}
 }
 
 // all reports whether the catalog can be used, and its mirrors pass a test.
@@ -55,7 +62,7 @@ func (h *Host) all(test func(*Partition) bool) bool {
 	if h.pool.opts.ReadOnly {
 		return passed > 0
 	}
-	return passed > 0 && passed == len(place.On) && h.pool.trusts(config)
+	return passed > 0 && passed == len(place.On) && h.pool.trusts(config) && h.owned()
 }
 
 // Leased reports whether this gateway is sure to own the catalog now.
@@ -68,7 +75,12 @@ func (h *Host) Up() bool {
 
 // Await returns once the catalog is leased.
 func (h *Host) Await(ctx context.Context) error {
-	if h.Leased() || h.pool.await(ctx, h.Leased) == nil {
+	if h.Leased() {
+		return nil
+	}
+	if err := h.pool.await(ctx, func() bool { return h.Leased() || h.over() }); h.over() {
+		return peer.ErrNotHere
+	} else if err == nil {
 		return nil
 	}
 	return fmt.Errorf("%w (%w)", h.down(), ctx.Err())
@@ -77,7 +89,7 @@ func (h *Host) Await(ctx context.Context) error {
 // Ready is Await, but gives up on servers that have long been down.
 func (h *Host) Ready(ctx context.Context) error {
 	_ = h.pool.await(ctx, func() bool {
-		return h.Leased() || h.pool.opts.ReadOnly || h.pool.Doubt() != nil && h.pool.longAbsence() ||
+		return h.Leased() || h.over() || h.pool.opts.ReadOnly || h.pool.Doubt() != nil && h.pool.longAbsence() ||
 			!slices.ContainsFunc(h.pool.partitionsOf(h.place().On), func(part *Partition) bool { return !part.silentFor(downBeats) })
 	})
 	if !h.Leased() {
@@ -87,6 +99,9 @@ func (h *Host) Ready(ctx context.Context) error {
 }
 
 func (h *Host) down() error {
+	if h.over() {
+		return peer.ErrNotHere
+	}
 	if err := h.pool.Doubt(); err != nil {
 		return err
 	}
@@ -114,6 +129,9 @@ func (h *Host) Full() bool {
 // change does the same to every mirror, and drops those that fail while another does not.
 func (h *Host) change(ctx context.Context, touched extent, do func(context.Context, stored.Files) error) error {
 	if err := h.Await(ctx); err != nil {
+		return err
+	}
+	if err := h.endInheritedJoin(ctx); err != nil {
 		return err
 	}
 	if err := h.gate.Acquire(ctx, 1); err != nil {
@@ -172,6 +190,9 @@ func (h *Host) onEach(ctx context.Context, mirrors []*Partition, do func(context
 func (h *Host) Distrust(ctx context.Context, id ID, cause error) error {
 	dropped := false
 	err := h.pool.Update(ctx, func(c *Config) error {
+		if !h.owned() {
+			return peer.ErrNotHere
+		}
 		place := c.Catalogs[h.id]
 		if dropped = slices.Contains(place.On, id); !dropped && place.Joining != id {
 			return errNoChange

@@ -18,6 +18,7 @@ import (
 	"nfsquared/internal/backend"
 	"nfsquared/internal/bufpool"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/peer"
 )
 
 // This file gives a catalog another mirror while it is in use. Its files are
@@ -81,7 +82,7 @@ func (h *Host) join(ctx context.Context, part *Partition) error {
 		err = h.edit(ctx, func(place *Place) { place.Joining = part.ID })
 	}
 	if err == nil {
-		err = removeTree(ctx, part.client, CatalogDir(h.id))
+		err = h.removeFrom(ctx, part)
 	}
 	if err == nil {
 		err = h.copyAll(ctx, part)
@@ -129,6 +130,9 @@ func (h *Host) edit(ctx context.Context, change func(*Place)) error {
 		place, exists := c.Catalogs[h.id]
 		if !exists {
 			return fmt.Errorf("catalog %d was written off", h.id)
+		}
+		if !h.owned() {
+			return peer.ErrNotHere
 		}
 		change(&place)
 		c.Catalogs[h.id] = place

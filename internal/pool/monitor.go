@@ -22,6 +22,13 @@ func (p *Partition) monitor(ctx context.Context) {
 	defer chores.Wait()
 
 	for taken := false; ctx.Err() == nil; {
+		if name := p.pool.name(); name != c.self.Gateway && c.shared {
+			if name == "" { // the partition is free to go while the team cannot be asked
+				_ = sleep(ctx, opts.Beat/looksPerBeat)
+				continue
+			}
+			c.self.Gateway, taken = name, false
+		}
 		var err error
 		if !taken {
 			err = p.take(ctx, c)
@@ -33,6 +40,9 @@ func (p *Partition) monitor(ctx context.Context) {
 		pause := opts.Beat
 		switch {
 		case ctx.Err() != nil:
+		case errors.Is(err, ErrReplaced) && c.shared: // by another of the team, or else taking it will say
+			p.leaseEnd.Store(0)
+			taken, pause = false, reconnectDelay
 		case errors.Is(err, ErrReplaced):
 			p.leaseEnd.Store(0)
 			p.pool.fail(fmt.Errorf("partition %s: %w", p.Name(), err))
@@ -74,10 +84,19 @@ func (p *Partition) take(ctx context.Context, c *claim) error {
 		_, err := c.awaitLapse(attempt, lateBeats, func() {})
 		return err
 	}
+	if c.number != 0 && !p.client.NeverSyncs() { // a team takes a partition again, but never an older state of it
+		if numbers, err := ownerNumbers(attempt, c.store); err != nil {
+			return err
+		} else if len(numbers) == 0 || numbers[len(numbers)-1] < c.number {
+			return errRolledBack
+		}
+	}
 	if err := c.take(attempt, &p.reserve, p.pool.announceWait); err != nil {
 		return explainRefusal(err)
 	}
-	p.claimed.Store(c.number)
+	if p.claimed.Swap(c.number) != c.number {
+		p.marked.Store(0) // that was in the former file
+	}
 	p.lastBeat.Store(p.pool.now())
 	// The former owner may have changed the label while it was waited for.
 	if err := p.verify(attempt, p.client); err != nil {
@@ -99,7 +118,12 @@ func (p *Partition) beat(ctx context.Context, c *claim) error {
 			return err
 		}
 		// A partition is used only once its label no longer says that it is forming.
-		if p.labelled.Load() == 0 {
+		if p.stale.Load() {
+			if err := p.rereadLabel(ctx); err != nil {
+				return err
+			}
+		}
+		if p.labelled.Load() == 0 && p.pool.leads() {
 			if err := p.saveLabel(ctx, p.pool.Config()); err != nil {
 				return err
 			}
@@ -108,6 +132,7 @@ func (p *Partition) beat(ctx context.Context, c *claim) error {
 	if err := p.measure(ctx); err != nil {
 		return err
 	}
+	p.heldAs.Store(new(c.self.Gateway))
 	p.renew(start)
 	return nil
 }
@@ -117,8 +142,14 @@ func (p *Partition) tend(ctx context.Context) {
 	defer p.space.tending.Store(false)
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	_ = p.saveLabel(ctx, p.pool.Config())
-	p.leaveMark(ctx)
+	leads := p.pool.leads()
+	if leads {
+		p.watchLabel(ctx)
+		_ = p.saveLabel(ctx, p.pool.Config())
+	}
+	if p.leaveMark(ctx); !leads {
+		return
+	}
 	if p.client.Address().String() != p.Member().URL {
 		_ = p.pool.saveAddresses(ctx)
 	}

@@ -92,8 +92,17 @@ func (p *Pool) start(ctx context.Context) error {
 	if err := p.awaitMembers(ctx); err != nil {
 		return err
 	}
-	_ = p.exclusively(ctx, p.confirm) // without a quorum the pool opens in doubt, and the steward tries on
+	if p.opts.Team == nil {
+		_ = p.exclusively(ctx, p.confirm) // without a quorum the pool opens in doubt, and the steward tries on
+	}
 	p.open.Store(true)
+	if p.opts.Team != nil {
+		p.serveTeam()
+		for _, c := range blanks {
+			p.blanks = append(p.blanks, c.addr.String())
+		}
+		return nil
+	}
 	for _, c := range blanks {
 		if _, err := p.enrol(ctx, c, Traits{}); err != nil {
 			return err

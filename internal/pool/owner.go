@@ -47,6 +47,7 @@ type claim struct {
 	interval time.Duration
 	self     owner
 	number   uint64
+	shared   bool // the other gateways of a team beat in the same file
 }
 
 func ownerName(number uint64) string { return ownerDir + "/" + strconv.FormatUint(number, 10) }
@@ -117,10 +118,10 @@ func (c *claim) awaitLapse(ctx context.Context, beats int, waiting func()) (owne
 		lapsed := time.Since(start) > time.Duration(beats)*c.interval
 		now, err := readOwners(ctx, c.store)
 		switch {
-		case err != nil || now.current().Released:
+		case err != nil || now.current().Released || c.shared && now.current().Gateway == c.self.Gateway:
 			return now, err
 		case !maps.Equal(now.content, first.content):
-			return now, fmt.Errorf("%w, on host %q; stop it first, or mount that one", ErrInUse, now.current().Host)
+			return now, c.refusal(now.current())
 		case lapsed:
 			return now, nil
 		case time.Since(start) > lateBeats*c.interval: // a live owner would have shown itself
@@ -129,11 +130,26 @@ func (c *claim) awaitLapse(ctx context.Context, beats int, waiting func()) (owne
 	}
 }
 
+func (c *claim) refusal(other owner) error {
+	cure := "stop it first, or mount that one"
+	switch inTeam := strings.HasPrefix(other.Gateway, "cluster-"); {
+	case inTeam:
+		cure = "it is one of a cluster, so give this one the same --etcd, or stop them all first"
+	case c.shared:
+		cure = "it runs without --etcd, so stop it first"
+	}
+	return fmt.Errorf("%w, on host %q; %s", ErrInUse, other.Host, cure)
+}
+
 // take makes this gateway the owner. It calls waiting if that will take a while.
 func (c *claim) take(ctx context.Context, spare *reserve, waiting func()) error {
 	before, err := c.awaitLapse(ctx, lapseBeats, waiting)
 	if err != nil {
 		return err
+	}
+	if last := before.current(); c.shared && last.Gateway == c.self.Gateway && !last.Released && before.content[before.highest] != "" {
+		c.number = before.highest
+		return nil
 	}
 	number := before.highest + 1
 	err = spare.spendOn(ctx, func() error { return c.store.CreateNew(ctx, ownerName(number)) })

@@ -41,7 +41,10 @@ type Partition struct {
 	watching   atomic.Bool   // waiting for another gateway's lease to lapse
 	claimed    atomic.Uint64 // the number of this gateway's owner file
 	presence   atomic.Pointer[presence]
-	marked     atomic.Int64 // the last mark that is durable, on the pool's clock
+	marked     atomic.Int64           // the last mark that is durable, on the pool's clock
+	heldAs     atomic.Pointer[string] // the name in that file
+	stale      atomic.Bool            // another gateway may have written the label since it was read
+	reread     atomic.Int64           // when the leader last looked at the label, on the pool's clock
 	lateLooks  int
 	failedJoin atomic.Int64 // when it last did not take a mirror, on the pool's clock
 	forsaken   atomic.Bool  // the operator has asked to write it off, and it has not answered since
@@ -66,7 +69,9 @@ func (p *Partition) Name() string { return p.pool.Config().Member(p.ID).Name }
 func (p *Partition) Client() *backend.Client { return p.client }
 
 // Leased reports whether no other gateway can own the partition now.
-func (p *Partition) Leased() bool { return p.pool.now() < p.leaseEnd.Load() }
+func (p *Partition) Leased() bool {
+	return p.pool.now() < p.leaseEnd.Load() && (p.pool.opts.Team == nil || *p.heldAs.Load() == p.pool.name())
+}
 
 func (p *Partition) silentFor(beats int64) bool {
 	return p.pool.now()-p.lastBeat.Load() > beats*int64(p.pool.opts.Beat)
@@ -180,7 +185,7 @@ func (p *Partition) saveLabel(ctx context.Context, c *Config) error {
 }
 
 func (p *Partition) labelFiles() stored.Files {
-	return directory{store: p.client, where: p.Name() + ":", path: Dir}
+	return labelDirectory{directory{store: p.client, where: p.Name() + ":", path: Dir}, p}
 }
 
 // CheckLabel reads both copies of the label, and with repair set writes them anew if one is bad.

@@ -11,6 +11,7 @@ import (
 	"crypto/tls"
 	"fmt"
 	"log/slog"
+	"math/rand/v2"
 	"os"
 	"slices"
 	"sync"
@@ -21,6 +22,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"nfsquared/internal/backend"
+	"nfsquared/internal/peer"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
@@ -35,6 +37,8 @@ type Options struct {
 	Expect string
 	// Gateway identifies this gateway across restarts. No two running gateways may share it.
 	Gateway string
+	// Team, if set, is the gateways that share the pool. Gateway is then not used.
+	Team peer.Team
 	// ReadOnly opens a pool that no gateway serves, and writes nothing.
 	ReadOnly bool
 	// Existing leaves blank partitions alone.
@@ -82,6 +86,11 @@ type Pool struct {
 	stirred  atomic.Pointer[chan struct{}]
 	hosts    sync.Map // of xref.CatalogID to *Host
 
+	leading atomic.Bool
+	assured atomic.Int64 // until when, on the pool's clock, the leader's word that the config is the newest holds
+	marker  uint64       // tells this gateway's marks from those of the others in its team
+	blanks  []string     // that a team's gateway has yet to add
+
 	stewardStopped chan struct{}
 	complaints     rate.Sometimes
 	admitting      sync.Mutex // one new member at a time
@@ -110,6 +119,9 @@ func newPool(opts Options) *Pool {
 	p.partitions.Store(new([]*Partition))
 	p.stirred.Store(new(make(chan struct{})))
 	p.complaints.Interval = time.Minute
+	if opts.Team != nil {
+		p.marker = rand.Uint64()
+	}
 	return p
 }
 
@@ -117,7 +129,7 @@ func (p *Pool) now() int64 { return int64(time.Since(p.born)) }
 
 func (p *Pool) newClaim(store backend.Store) *claim {
 	host, _ := os.Hostname() // only for people to read
-	return &claim{store: store, interval: p.opts.Beat, self: owner{Gateway: p.opts.Gateway, Host: host}}
+	return &claim{store: store, interval: p.opts.Beat, self: owner{Gateway: p.name(), Host: host, Beat: uint64(rand.Uint32())}, shared: p.opts.Team != nil}
 }
 
 // Config returns the pool's description.

@@ -89,11 +89,11 @@ func (p *Pool) those(test func(*Partition) bool) holders {
 }
 
 func (p *Pool) holding(version uint64) holders {
-	return p.those(func(part *Partition) bool { return part.Leased() && part.labelled.Load() >= version })
+	return p.those(func(part *Partition) bool { return part.labelKnown() && part.labelled.Load() >= version })
 }
 
 func (p *Partition) present() bool   { return !p.Gone() }
-func (p *Partition) answering() bool { return p.Leased() && !p.Gone() }
+func (p *Partition) answering() bool { return p.labelKnown() && !p.Gone() }
 
 // trusts reports whether no other config is in force somewhere out of sight, or can come into force.
 func (p *Pool) trusts(c *Config) bool {
@@ -117,6 +117,9 @@ func (p *Pool) MayBeOutOfDate() bool {
 
 // learn adopts a config from a label, unless it is a change of this gateway's that has no quorum yet.
 func (p *Pool) learn(found *Config) {
+	if p.open.Load() && !p.Owns(RootCatalog) {
+		return // the leader tells what is in force
+	}
 	if c := p.Config(); !c.Quorum || !p.trusts(c) || found.Version > p.issued.Load() {
 		p.adopt(found)
 	}
@@ -179,7 +182,10 @@ func (p *Pool) commit(ctx context.Context, next *Config, first []ID, enough func
 	if p.saveLabels(ctx, next, first, func() bool { return begun(holds) }); begun(holds) {
 		p.saveLabels(ctx, next, idsOf(p.Partitions()), func() bool { return check(holds) == nil })
 	}
-	if err := check(holds); err != nil {
+	if err = check(holds); !p.leads() {
+		err = errDeposed // the next leader may have read the labels before this reached them
+	}
+	if err != nil {
 		p.noteUnfinished(next)
 		return err
 	}

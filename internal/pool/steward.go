@@ -18,6 +18,9 @@ func (p *Pool) steward() {
 	defer close(p.stewardStopped)
 	var chores sync.WaitGroup
 	defer chores.Wait()
+	if p.opts.Team != nil {
+		chores.Go(p.followLeader)
+	}
 	chores.Go(func() { p.repeat(p.keepQuorum) })
 	chores.Go(func() { p.repeat(p.placeCatalogs) })
 	for sleep(p.life, p.opts.Beat/looksPerBeat) == nil {
@@ -50,15 +53,18 @@ func (p *Pool) repeat(chore func() error) {
 func (p *Pool) keepQuorum() error {
 	config := p.Config()
 	if !config.Quorum {
-		return nil
+		return p.outrankFormerLeaders()
+	}
+	if !p.trusts(config) && !p.leads() {
+		return nil // the leader tells when it has
 	}
 	if !p.trusts(config) {
 		return p.exclusively(p.life, p.confirm)
 	}
 	var changed []xref.CatalogID
 	tidy := func(c *Config) error {
-		changed = slices.DeleteFunc(slices.Sorted(maps.Keys(c.Catalogs)), func(id xref.CatalogID) bool { return !p.dropGone(c, id) })
-		if now := p.Config(); len(changed) == 0 && now.mirrored() && p.issued.Load() <= now.Version {
+		changed = slices.DeleteFunc(slices.Sorted(maps.Keys(c.Catalogs)), func(id xref.CatalogID) bool { return !p.Host(id).owned() || !p.dropGone(c, id) })
+		if now := p.Config(); len(changed) == 0 && (!p.leads() || now.mirrored() && p.issued.Load() <= now.Version) {
 			return errNoChange
 		}
 		return nil
@@ -125,7 +131,7 @@ func (h *Host) takeStep(ctx context.Context) error {
 	if part, unknown := h.pool.Partition(leaving); err == nil && unknown == nil && !slices.Contains(h.place().On, leaving) {
 		ctx, cancel := part.UnlessGone(ctx)
 		defer cancel()
-		_ = removeTree(ctx, part.client, CatalogDir(h.id)) // nothing reads what stays
+		_ = h.removeFrom(ctx, part) // nothing reads what stays
 	}
 	return err
 }
@@ -180,7 +186,7 @@ func (p *Partition) SharedFate(others []*Partition) (score int) {
 func (p *Pool) Mirrored() bool {
 	config := p.Config()
 	for id, place := range config.Catalogs {
-		if h := p.Host(id); len(place.On) < config.Copies && h.Up() && h.nextMirror(place, true) != nil {
+		if h := p.Host(id); len(place.On) < config.Copies && (h.Up() || h.over() && p.Reaches(id)) && h.nextMirror(place, true) != nil {
 			return false
 		}
 	}

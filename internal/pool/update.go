@@ -14,7 +14,18 @@ var errNoChange = errors.New("nothing to change")
 // Update changes the config. It needs a keeper; the members that are away follow when they can.
 // After an error the change may still come into force, until the next one is made.
 func (p *Pool) Update(ctx context.Context, change func(*Config) error) error {
+	if !p.leads() {
+		return p.updateAtLeader(ctx, change)
+	}
+	return p.updateHere(ctx, change)
+}
+
+func (p *Pool) updateHere(ctx context.Context, change func(*Config) error) error {
+	defer p.announce(ctx, p.Config())
 	return p.exclusively(ctx, func(ctx context.Context) error {
+		if !p.leads() {
+			return errNotLeading
+		}
 		if err := p.awaitKeeper(ctx); err != nil {
 			return fmt.Errorf("the pool's settings cannot be changed now: %w", err)
 		}
@@ -37,7 +48,7 @@ func (p *Pool) awaitKeeper(ctx context.Context) error {
 	var err error
 	waitErr := p.await(ctx, func() bool {
 		keepers := p.partitionsOf(p.Config().keepers())
-		if err = nil; slices.ContainsFunc(keepers, (*Partition).Leased) {
+		if err = nil; slices.ContainsFunc(keepers, (*Partition).labelKnown) {
 			return true
 		}
 		err = fmt.Errorf("the root's %w", ErrDown)

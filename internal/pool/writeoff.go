@@ -16,7 +16,11 @@ func (p *Pool) WriteOff(ctx context.Context, id ID) error {
 	if err != nil {
 		return err
 	}
+	defer p.announce(ctx, p.Config())
 	return p.exclusively(ctx, func(ctx context.Context) error {
+		if !p.leads() {
+			return errNotLeading
+		}
 		// The keepers change first. Of two members they are the quorum, so half of a change to both could pass for whole.
 		err := p.store(ctx, func(c *Config) error {
 			if !slices.Contains(c.keepers(), id) || len(c.keepers()) == 1 {

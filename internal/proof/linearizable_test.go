@@ -147,6 +147,7 @@ type history struct {
 	*client
 	top   xref.Ref
 	clock atomic.Int64
+	route func(request) reply // if set, it finds a gateway for each request
 
 	mu          sync.Mutex // guards the fields below
 	operations  []porcupine.Operation
@@ -160,26 +161,33 @@ func newHistory(c *client, round int) *history {
 	return &history{client: c, top: top, dirs: []xref.Ref{top}}
 }
 
-func (h *history) send(q request) (r reply) {
+func (h *history) send(q request) reply {
+	if h.route != nil {
+		return h.route(q)
+	}
+	return q.run(h.FS, h.root())
+}
+
+func (q request) run(fs *namespace.FS, req *namespace.Request) (r reply) {
 	var object *namespace.Record
-	switch req := h.root(); q.verb {
+	switch q.verb {
 	case create, mkdir:
 		spec := namespace.Spec{Kind: xref.File}
 		if q.verb == mkdir {
 			spec.Kind = xref.Directory
 		}
-		made, err := h.FS.Create(req, q.at.Dir, q.at.Name, spec)
+		made, err := fs.Create(req, q.at.Dir, q.at.Name, spec)
 		return reply{ref: made.Ref, err: err}
 	case remove, rmdir:
-		_, r.err = h.FS.Remove(req, q.at.Dir, q.at.Name, q.verb == rmdir)
+		_, r.err = fs.Remove(req, q.at.Dir, q.at.Name, q.verb == rmdir)
 	case rename:
-		_, _, r.err = h.FS.Rename(req, q.at, q.to)
+		_, _, r.err = fs.Rename(req, q.at, q.to)
 	case link:
-		_, _, r.err = h.FS.Link(req, q.file, q.at.Dir, q.at.Name)
+		_, _, r.err = fs.Link(req, q.file, q.at.Dir, q.at.Name)
 	case lookup:
-		object, _, r.err = h.FS.Lookup(req, q.at.Dir, q.at.Name)
+		object, _, r.err = fs.Lookup(req, q.at.Dir, q.at.Name)
 	case countLinks:
-		object, r.err = h.FS.Stat(req, q.file)
+		object, r.err = fs.Stat(req, q.file)
 	}
 	if r.err == nil && object != nil {
 		r.ref, r.links = object.Ref, object.Nlink
@@ -311,35 +319,37 @@ func TestConcurrentChangesAreLinearizable(t *testing.T) {
 
 // Each of two or three directories is moved below the next, all at once. Were all to succeed, they would form a loop.
 func TestOpposingDirectoryRenames(t *testing.T) {
-	inRounds(t, 150, func(h *history, seed uint64) {
-		ring, depth := contested[:2+seed%2], int(seed/2%3)
-		var moves []request
-		var bottoms []xref.Ref
-		for i, name := range ring {
-			at := namespace.Name{Dir: h.top, Name: name}
-			if seed/6%2 == 1 { // each from a parent of its own
-				at.Dir = h.do(request{verb: mkdir, at: at}).ref
+	inRounds(t, 150, opposingRenames)
+}
+
+func opposingRenames(h *history, seed uint64) {
+	ring, depth := contested[:2+seed%2], int(seed/2%3)
+	var moves []request
+	var bottoms []xref.Ref
+	for i, name := range ring {
+		at := namespace.Name{Dir: h.top, Name: name}
+		if seed/6%2 == 1 { // each from a parent of its own
+			at.Dir = h.do(request{verb: mkdir, at: at}).ref
+		}
+		bottom := h.do(request{verb: mkdir, at: at}).ref
+		for level := range depth {
+			bottom = h.do(request{verb: mkdir, at: namespace.Name{Dir: bottom, Name: contested[(i+level+1)%len(contested)]}}).ref
+		}
+		moves, bottoms = append(moves, request{verb: rename, at: at}), append(bottoms, bottom)
+	}
+	var all sync.WaitGroup
+	var refused atomic.Int32
+	for i, q := range moves {
+		q.to = namespace.Name{Dir: bottoms[(i+1)%len(ring)], Name: q.at.Name}
+		all.Go(func() {
+			if h.do(q).err != nil {
+				refused.Add(1)
 			}
-			bottom := h.do(request{verb: mkdir, at: at}).ref
-			for level := range depth {
-				bottom = h.do(request{verb: mkdir, at: namespace.Name{Dir: bottom, Name: contested[(i+level+1)%len(contested)]}}).ref
-			}
-			moves, bottoms = append(moves, request{verb: rename, at: at}), append(bottoms, bottom)
-		}
-		var all sync.WaitGroup
-		var refused atomic.Int32
-		for i, q := range moves {
-			q.to = namespace.Name{Dir: bottoms[(i+1)%len(ring)], Name: q.at.Name}
-			all.Go(func() {
-				if h.do(q).err != nil {
-					refused.Add(1)
-				}
-			})
-		}
-		if all.Wait(); refused.Load() != 1 {
-			h.t.Errorf("round %d: %d renames of %d were refused; want one", seed, refused.Load(), len(ring))
-		}
-	})
+		})
+	}
+	if all.Wait(); refused.Load() != 1 {
+		h.t.Errorf("round %d: %d renames of %d were refused; want one", seed, refused.Load(), len(ring))
+	}
 }
 
 func TestTheModelNoticesAStaleAnswer(t *testing.T) {

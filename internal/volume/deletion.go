@@ -54,7 +54,7 @@ func (d *deletion) note(names uint64, waiting string) {
 func (d *deletion) persist(do func() error) error {
 	for d.ctx.Err() == nil {
 		err := do()
-		if !errors.Is(err, pool.ErrDown) && !errors.Is(err, backend.ErrUnavailable) {
+		if !errors.Is(err, pool.ErrDown) && !errors.Is(err, backend.ErrUnavailable) && !d.catalogs.Interrupted(err) {
 			return err
 		}
 		d.note(0, err.Error())

@@ -174,7 +174,7 @@ func (s *Set) List() (*List, error) {
 
 // Doubt is nil unless a newer list may lie on a partition that is down.
 func (s *Set) Doubt() error {
-	if !s.pool.Host(pool.RootCatalog).Leased() {
+	if !s.pool.HasNewest() {
 		return fmt.Errorf("the root's %w", pool.ErrDown)
 	}
 	return s.pool.Doubt()

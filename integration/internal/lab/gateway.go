@@ -81,17 +81,20 @@ func StartGateway(t T, options GatewayOptions) *Gateway {
 // Start starts a stopped gateway again, with the same command line.
 func (g *Gateway) Start() {
 	g.t.Helper()
+	g.start(g.Healthy)
+}
+
+// Healthy reports whether /healthz answers 200.
+func (g *Gateway) Healthy() bool {
 	// Readiness needs no trust in the certificate of --admin-tls.
 	transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}
 	client := http.Client{Timeout: Patience, Transport: transport}
-	g.start(func() bool {
-		response, err := client.Get(g.Admin + "/healthz")
-		if err != nil {
-			return false
-		}
-		defer response.Body.Close()
-		return response.StatusCode == http.StatusOK
-	})
+	response, err := client.Get(g.Admin + "/healthz")
+	if err != nil {
+		return false
+	}
+	defer response.Body.Close()
+	return response.StatusCode == http.StatusOK
 }
 
 // Replace stops the gateway, deletes its directory, and starts a new one on the same ports and partitions.

@@ -18,6 +18,7 @@ type Host struct {
 	IP, IPv6 string
 	t        T
 	enter    []string
+	cable    string // its end at the bridge
 }
 
 // StartHost makes a host on which nothing runs yet.
@@ -33,6 +34,7 @@ func StartHost(t T) *Host {
 	h.enter = []string{"nsenter", "--target", pid, "--net", "--mount", "--wd=."}
 
 	cable := fmt.Sprintf("host%d", number)
+	h.cable = cable
 	Must(t, execute("ip", "link", "add", cable, "type", "veth", "peer", "name", "eth0", "netns", pid))
 	Must(t, execute("ip", "link", "set", cable, "master", "lab", "up"))
 	h.Run("sh", "-ec", `

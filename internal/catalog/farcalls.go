@@ -1,0 +1,170 @@
+package catalog
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"nfsquared/internal/peer"
+	"nfsquared/internal/stored"
+	"nfsquared/internal/table"
+	"nfsquared/xref"
+)
+
+// This file has the methods of a catalog that run whole at its owner.
+
+type (
+	listArgs struct {
+		Dir   xref.Ref
+		After stored.Cookie
+		Limit int
+	}
+	pageArgs struct {
+		Prefix []byte
+		After  string
+		Limit  int
+	}
+	extent struct {
+		Shards table.Shard
+		Report report
+	}
+	executeArgs struct {
+		Request RequestID
+		Made    xref.Ref
+		Steps   []Step
+	}
+	prepareArgs struct {
+		ID    txnID
+		Steps []Step
+	}
+	verifyArgs struct{ Repair, Mirrors bool }
+	finding    struct {
+		Damage
+		Text string // Damage.Err
+	}
+)
+
+var (
+	farReport   atOwner[peer.None, report]
+	farShards   atOwner[peer.None, extent]
+	farList     atOwner[listArgs, Listing]
+	farMetaPage atOwner[pageArgs, []stored.Item]
+	farRecords  atOwner[table.Shard, []*Record]
+
+	farExecute  atOwner[executeArgs, Effects]
+	farPrepare  atOwner[prepareArgs, peer.None]
+	farFinish   atOwner[txnID, Effects]
+	farAbort    atOwner[txnID, peer.None]
+	farOutcome  atOwner[txnID, outcome]
+	farFollowed atOwner[txnID, bool]
+
+	farVerify         atOwner[verifyArgs, []finding]
+	farAudit          atOwner[bool, []string]
+	farSweep          atOwner[peer.None, peer.None]
+	farCheckpoint     atOwner[peer.None, peer.None]
+	farDirectoryFiles atOwner[xref.Ref, []DirectoryPart]
+)
+
+// errHeld is a heldError from afar, where there is nothing to wait on.
+var errHeld = errors.New("held by another change")
+
+func pauseForHold(ctx context.Context) error {
+	select {
+	case <-time.After(time.Millisecond + rand.N(4*time.Millisecond)):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func init() {
+	type none = peer.None
+	farReport = define(peer.Method[none, report]{Name: "report"}, func(c *Catalog, _ *Op, _ none) (report, error) { return c.report(), nil })
+	farShards = define(peer.Method[none, extent]{Name: "shards"}, func(c *Catalog, op *Op, _ none) (extent, error) {
+		shards, err := c.Shards(op)
+		return extent{shards, c.report()}, err
+	})
+	farList = define(peer.Method[listArgs, Listing]{Name: "list"}, func(c *Catalog, op *Op, a listArgs) (Listing, error) {
+		return c.List(op, a.Dir, a.After, a.Limit)
+	})
+	farMetaPage = define(peer.Method[pageArgs, []stored.Item]{Name: "meta"}, func(c *Catalog, op *Op, a pageArgs) ([]stored.Item, error) {
+		return c.metaPage(op, a.Prefix, a.After, a.Limit)
+	})
+	farRecords = define(peer.Method[table.Shard, []*Record]{Name: "records"}, (*Catalog).Records)
+
+	farExecute = define(peer.Method[executeArgs, Effects]{Name: "execute", Once: true}, func(c *Catalog, op *Op, a executeArgs) (Effects, error) {
+		// A call that comes late must not repeat what its resend has done.
+		if op.Request = a.Request; op.Request != 0 {
+			var done bool
+			if err := c.View(op, func(tx *Txn) error { _, done = tx.Resent(); return nil }); err != nil || done {
+				return nil, cmp.Or(err, ErrConflict)
+			}
+		}
+		return c.execute(op, a.Made, a.Steps)
+	})
+	// A second prepare that came after the finish would take the steps twice.
+	farPrepare = define(peer.Method[prepareArgs, none]{Name: "prepare", Once: true}, func(c *Catalog, op *Op, a prepareArgs) (none, error) {
+		err := c.prepare(op, a.ID, a.Steps)
+		if _, held := errors.AsType[heldError](err); held {
+			err = errHeld
+		}
+		return none{}, err
+	})
+	farFinish = define(peer.Method[txnID, Effects]{Name: "finish"}, func(c *Catalog, op *Op, id txnID) (Effects, error) {
+		return c.finish(&Op{Ctx: op.Ctx}, id) // the coordinator need not wait for this disk
+	})
+	farAbort = define(peer.Method[txnID, none]{Name: "abort"}, func(c *Catalog, _ *Op, id txnID) (none, error) { c.abort(id); return none{}, nil })
+	farOutcome = define(peer.Method[txnID, outcome]{Name: "outcome"}, func(c *Catalog, _ *Op, id txnID) (outcome, error) { return c.outcome(id), nil })
+	farFollowed = define(peer.Method[txnID, bool]{Name: "followed"}, func(c *Catalog, op *Op, id txnID) (bool, error) { return c.followed(op, id), nil })
+
+	farVerify = define(peer.Method[verifyArgs, []finding]{Name: "verify", Long: true}, func(c *Catalog, op *Op, a verifyArgs) (all []finding, err error) {
+		verify := c.Verify
+		if a.Mirrors {
+			verify = c.VerifyMirrors
+		}
+		err = verify(op.Ctx, a.Repair, func(d Damage) {
+			text := d.Err.Error()
+			d.Err, all = nil, append(all, finding{Text: text})
+			all[len(all)-1].Damage = d
+		})
+		return all, err
+	})
+	farAudit = define(peer.Method[bool, []string]{Name: "audit", Long: true}, (*Catalog).Audit)
+	farSweep = define(peer.Method[none, none]{Name: "sweep", Long: true}, func(c *Catalog, op *Op, _ none) (none, error) { return none{}, c.Sweep(op) })
+	farCheckpoint = define(peer.Method[none, none]{Name: "checkpoint", Long: true}, func(c *Catalog, op *Op, _ none) (none, error) {
+		return none{}, c.Checkpoint(op.Ctx)
+	})
+	farDirectoryFiles = define(peer.Method[xref.Ref, []DirectoryPart]{Name: "directory-files"}, func(c *Catalog, op *Op, dir xref.Ref) ([]DirectoryPart, error) {
+		return c.DirectoryFiles(op.Ctx, dir)
+	})
+}
+
+// farDamage is damage that the catalog's owner found.
+type farDamage string
+
+func (d farDamage) Error() string { return string(d) }
+func (farDamage) Unwrap() error   { return stored.ErrDamaged }
+
+func (c *Catalog) verifyFar(ctx context.Context, args verifyArgs, found func(Damage)) error {
+	all, err := farVerify.call(c, &Op{Ctx: ctx}, args)
+	for _, f := range all {
+		f.Err = farDamage(f.Text)
+		found(f.Damage)
+	}
+	return err
+}
+
+// An outcome or an abort that does not get through at once is seen to by the next round of resolve.
+const wordTimeout = 250 * time.Millisecond
+
+func askBriefly[Result any](c *Catalog, m atOwner[txnID, Result], id txnID) Result {
+	ctx, cancel := context.WithTimeout(c.set.life, wordTimeout)
+	defer cancel()
+	result, err := m.call(c, &Op{Ctx: ctx}, id)
+	if err != nil {
+		return *new(Result)
+	}
+	return result
+}

@@ -1,0 +1,126 @@
+// Package peer lets one gateway call the gateway that owns a catalog. It knows
+// neither etcd nor the network, so the layers of a pool can use it freely.
+package peer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"nfsquared/xref"
+)
+
+// Team is the gateways of one pool, as one of them sees it.
+type Team interface {
+	// ID is the same at every gateway of the team, and empty while this one is out of touch.
+	ID() string
+	// Owns reports whether this gateway's lease on a catalog is sure to hold now.
+	Owns(xref.CatalogID) bool
+	// Send makes one attempt at a call. Unless it fails with ErrNotHere, the call may have run.
+	Send(ctx context.Context, to xref.CatalogID, method string, args []byte) ([]byte, error)
+	// Handle says how this gateway answers a method.
+	Handle(method string, handler Handler)
+}
+
+// Handler answers a call about a catalog.
+type Handler func(ctx context.Context, about xref.CatalogID, args []byte) []byte
+
+var (
+	// ErrNotHere says that nothing was done, because the catalog is not with the gateway that was asked.
+	ErrNotHere = errors.New("the catalog is with another gateway now")
+	// ErrUnanswered says that a call that must not run twice may or may not have run.
+	ErrUnanswered = errors.New("the gateway that owns the catalog did not answer")
+)
+
+// Method is one kind of call.
+type Method[Args, Result any] struct {
+	Name string
+	Once bool // it must not be sent again
+	Long bool // it has no time limit but the caller's
+}
+
+// None is the arguments or result of a method that has none.
+type None struct{}
+
+const (
+	callTimeout = 20 * time.Second // which outlasts a failover
+	retryDelay  = 10 * time.Millisecond
+)
+
+type request[Args any] struct {
+	Timeout time.Duration
+	Args    Args
+}
+
+type answer[Result any] struct {
+	Result  Result
+	Failure *failure
+}
+
+// Call runs the method at a catalog's owner, and waits for it to have one.
+func (m Method[Args, Result]) Call(ctx context.Context, team Team, to xref.CatalogID, args Args) (result Result, err error) {
+	if !m.Long {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, callTimeout)
+		defer cancel()
+	}
+	for delay := retryDelay; ; delay = min(2*delay, 10*retryDelay) {
+		var sent bool
+		switch result, sent, err = m.try(ctx, team, to, args); {
+		case err == nil || sent && !errors.Is(err, ErrNotHere):
+			return result, err
+		case m.Once && !errors.Is(err, ErrNotHere):
+			return result, fmt.Errorf("%w: %s", ErrUnanswered, err.Error())
+		}
+		select {
+		case <-time.After(delay):
+		case <-ctx.Done():
+			return result, fmt.Errorf("no gateway answers for catalog %d: %w", to, ctx.Err())
+		}
+	}
+}
+
+func (m Method[Args, Result]) try(ctx context.Context, team Team, to xref.CatalogID, args Args) (result Result, answered bool, err error) {
+	req := request[Args]{Args: args}
+	if deadline, ok := ctx.Deadline(); ok { // the owner gives up first, so that the caller hears why
+		req.Timeout = max(time.Until(deadline)/10*9, 1)
+	}
+	message, err := encoding.Marshal(req)
+	if err != nil {
+		return result, true, err
+	}
+	if message, err = team.Send(ctx, to, m.Name, message); err != nil {
+		return result, false, err
+	}
+	var a answer[Result]
+	if err := decoding.Unmarshal(message, &a); err != nil {
+		return result, false, err
+	}
+	return a.Result, true, a.Failure.err()
+}
+
+// Serve has this gateway answer the method for the catalogs that it owns.
+func (m Method[Args, Result]) Serve(team Team, do func(context.Context, xref.CatalogID, Args) (Result, error)) {
+	team.Handle(m.Name, func(ctx context.Context, about xref.CatalogID, message []byte) []byte {
+		var req request[Args]
+		var a answer[Result]
+		err := decoding.Unmarshal(message, &req)
+		if err == nil && !team.Owns(about) {
+			err = ErrNotHere
+		}
+		if err == nil {
+			if req.Timeout > 0 {
+				var cancel context.CancelFunc
+				ctx, cancel = context.WithTimeout(ctx, req.Timeout)
+				defer cancel()
+			}
+			a.Result, err = do(ctx, about, req.Args)
+		}
+		a.Failure = failureOf(err)
+		if message, err = encoding.Marshal(a); err != nil {
+			message, _ = encoding.Marshal(struct{ Failure *failure }{Failure: failureOf(err)})
+		}
+		return message
+	})
+}
