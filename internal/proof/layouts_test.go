@@ -116,7 +116,12 @@ func (c *client) pieceOn(at string, id pool.ID) layout.Piece {
 // tamper changes a backend file of laid behind the pool's back. A nil result removes it.
 func (c *client) tamper(p layout.Piece, change func([]byte) []byte) {
 	c.t.Helper()
-	disk, file := c.diskOf(p), p.File(c.stat(laid).Ref)
+	c.tamperWith(laid, p, change)
+}
+
+func (c *client) tamperWith(at string, p layout.Piece, change func([]byte) []byte) {
+	c.t.Helper()
+	disk, file := c.diskOf(p), p.File(c.stat(at).Ref)
 	data, err := util.ReadFile(disk, file)
 	c.must(err)
 	if data = change(data); data == nil {

@@ -50,14 +50,13 @@ func TestTeamRunsJobsAtTheLeader(t *testing.T) {
 	tm.SetHook(func(testpool.PeerCall) testpool.Fate {
 		return map[int64]testpool.Fate{5: testpool.LoseReply}[sent.Add(1)%17]
 	})
-	_, err := c.tryMove(c.ctx, "d2@2", "p3", when(past(0), func() { tm.gateway(2).Take(2) }))
-	c.must(err)
+	c.must(c.tryMove(c.ctx, "d2@2", "p3", when(past(0), func() { tm.gateway(2).Take(2) })))
 	c.wantBytesOn("d2@2/file@1", "p3")
 	tm.SetHook(nil)
 
 	const file = "d3@3/file@1"
 	c.lay(file, mover.LayoutRequest{Copies: new(3)})
-	c.tamper(file, c.pieceOn(file, 2), flipByte(9))
+	c.tamperWith(file, c.pieceOn(file, 2), flipByte(9))
 	scrubbed, err := c.mover().Scrub(c.ctx, mover.ScrubJob{Top: catalog.Root}, nil)
 	if c.must(err); scrubbed.Files != 1 {
 		t.Fatalf("the scrub reports %+v", scrubbed)
