@@ -44,6 +44,7 @@ func (r *rig) workElsewhere(in nfs3.Handle, name string) {
 
 func TestFrozenPartitionHoldsUpNoOther(t *testing.T) {
 	r := newRig(t)
+	r.Client = r.Impatient()
 	well, frozen := r.dir(r.root, "p3.well", alice, 0o755), r.dir(r.root, "p2.frozen", alice, 0o755)
 	inside, data := r.file(frozen, "p1.inside", alice, 0o644), noise(1, large)
 	bytesOnly := r.file(well, "p2.bytes", alice, 0o644)
@@ -100,6 +101,7 @@ func TestFrozenPartitionHoldsUpNoOther(t *testing.T) {
 
 func TestStartWhileAPartitionIsDown(t *testing.T) {
 	r := newRig(t)
+	r.Client = r.Impatient()
 	away := r.dir(r.root, "p2.away", alice, 0o755)
 	f := r.file(away, "f", alice, 0o644)
 	r.put(f, 0, []byte("there"))
@@ -136,6 +138,7 @@ func TestCrashAndDeletedDataDirectory(t *testing.T) {
 // A file's first large write waits for a journal. It must give way like any other, or a few would take all of a connection's memory.
 func TestLargeWritesStuckOnAJournalGiveWay(t *testing.T) {
 	r := newRig(t)
+	r.Client = r.Impatient()
 	frozen := r.dir(r.root, "p2.frozen", alice, 0o755)
 	var files []nfs3.Handle
 	for i := range 60 {

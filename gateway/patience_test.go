@@ -73,7 +73,7 @@ func TestOnlyCallsThatNeedAShunnedPartitionAreTurnedAway(t *testing.T) {
 	rpc := oncrpc.NewServer(oncrpc.ServerOptions{}, s.programs()...)
 	go func() { _ = rpc.Serve(l) }() // the calls below would show a failure
 	defer rpc.Close()
-	c := nfsclient.New(t, l.Addr().String)
+	c := nfsclient.New(t, l.Addr().String).Impatient()
 
 	for what, status := range map[string]nfs3.Status{
 		"READ": c.Read(written, 0, large).Status, "WRITE": c.Write(written, 0, []byte("x"), nfs3.FileSync).Status,

@@ -130,7 +130,7 @@ func TestAVolumeOfANewerListIsNotGone(t *testing.T) {
 	r.servers[0].Refuse(true)
 	r.servers[2].Refuse(true)
 	r.startPartly()
-	r.want("while only an old label is in sight", r.Getattr(home).Status, nfs3.ErrJukebox)
+	r.want("while only an old label is in sight", r.Impatient().Getattr(home).Status, nfs3.ErrJukebox)
 	r.crash()
 	r.servers[1].Replace(now)
 	r.start()

@@ -97,7 +97,7 @@ func (p *Partition) take(ctx context.Context, c *claim) error {
 	if p.claimed.Swap(c.number) != c.number {
 		p.marked.Store(0) // that was in the former file
 	}
-	p.lastBeat.Store(p.pool.now())
+	p.unheard.Store(0)
 	// The former owner may have changed the label while it was waited for.
 	if err := p.verify(attempt, p.client); err != nil {
 		return err

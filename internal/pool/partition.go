@@ -38,6 +38,7 @@ type Partition struct {
 
 	leaseEnd   atomic.Int64 // on the pool's clock
 	lastBeat   atomic.Int64
+	unheard    atomic.Int64  // the steward's looks since then
 	watching   atomic.Bool   // waiting for another gateway's lease to lapse
 	claimed    atomic.Uint64 // the number of this gateway's owner file
 	presence   atomic.Pointer[presence]
@@ -45,9 +46,8 @@ type Partition struct {
 	heldAs     atomic.Pointer[string] // the name in that file
 	stale      atomic.Bool            // another gateway may have written the label since it was read
 	reread     atomic.Int64           // when the leader last looked at the label, on the pool's clock
-	lateLooks  int
-	failedJoin atomic.Int64 // when it last did not take a mirror, on the pool's clock
-	forsaken   atomic.Bool  // the operator has asked to write it off, and it has not answered since
+	failedJoin atomic.Int64           // when it last did not take a mirror, on the pool's clock
+	forsaken   atomic.Bool            // the operator has asked to write it off, and it has not answered since
 
 	labelling *semaphore.Weighted // one label write at a time
 	labelled  atomic.Uint64       // the version of the config in its label
@@ -73,9 +73,8 @@ func (p *Partition) Leased() bool {
 	return p.pool.now() < p.leaseEnd.Load() && (p.pool.opts.Team == nil || *p.heldAs.Load() == p.pool.name())
 }
 
-func (p *Partition) silentFor(beats int64) bool {
-	return p.pool.now()-p.lastBeat.Load() > beats*int64(p.pool.opts.Beat)
-}
+// silentFor counts the steward's looks and not time, so that a gateway that was paused does not blame its partitions.
+func (p *Partition) silentFor(beats int64) bool { return p.unheard.Load() > beats*looksPerBeat }
 
 // Up reports whether the partition is answering.
 func (p *Partition) Up() bool {
@@ -214,6 +213,7 @@ func (p *Partition) renew(start int64) {
 	}
 	now, stats := p.pool.now(), p.client.Stats()
 	elapsed := now - p.lastBeat.Swap(now)
+	p.unheard.Store(0)
 	p.leaseEnd.Store(end)
 	p.markPresent()
 	p.forsaken.Store(false)

@@ -11,11 +11,9 @@ type presence struct {
 	end context.CancelFunc
 }
 
-// A late partition is gone once the steward has seen it so for goneLooks
-// looks. That spares the partitions when it was the gateway that paused.
 const (
 	looksPerBeat = 10
-	goneLooks    = 5
+	goneLooks    = lateBeats*looksPerBeat + 5
 )
 
 // Gone reports whether the partition has been silent for too long to wait for it where there is a choice.
@@ -42,10 +40,7 @@ func (p *Partition) markPresent() {
 
 // look is called by the steward alone.
 func (p *Partition) look() {
-	if p.lateLooks++; !p.silentFor(lateBeats) || p.watching.Load() {
-		p.lateLooks = 0
-	}
-	if p.lateLooks >= goneLooks {
+	if p.unheard.Add(1) >= goneLooks && !p.watching.Load() {
 		p.presence.Load().end()
 	}
 }

@@ -3,6 +3,7 @@
 //
 // A method returns the server's result, refusals included. If there is none, or
 // it does not decode exactly, the test fails and the result's status is NoReply.
+// Like a kernel, it tries again on JUKEBOX, which an overloaded machine may cause at any time.
 package nfsclient
 
 import (
@@ -22,8 +23,9 @@ import (
 const NoReply nfs3.Status = 1<<32 - 1
 
 const (
-	callTimeout = 2 * time.Minute // only keeps a failing test from hanging
-	maxSends    = 3
+	callTimeout  = 2 * time.Minute // only keeps a failing test from hanging
+	maxSends     = 3
+	jukeboxDelay = 50 * time.Millisecond
 )
 
 // User is who makes a call. The zero User is root.
@@ -38,6 +40,8 @@ type Client struct {
 	rpc  *oncrpc.Client
 	cred oncrpc.Credentials
 	xid  uint32
+
+	impatient bool
 }
 
 // New returns root's client of a server that has NFS and MOUNT on one port.
@@ -68,6 +72,12 @@ func (c Client) Anonymous() *Client {
 // WithXID returns a client whose calls all have one xid, so that making the same call again is a resend.
 func (c Client) WithXID(xid uint32) *Client {
 	c.xid = xid
+	return &c
+}
+
+// Impatient returns a client for which JUKEBOX is a result.
+func (c Client) Impatient() *Client {
+	c.impatient = true
 	return &c
 }
 
@@ -108,11 +118,32 @@ func (e exactly) Decode(d *xdr.Decoder) {
 	}
 }
 
+// deferrable notes whether a result says to try again later.
+type deferrable struct {
+	result         xdr.Decodable
+	patient, later bool
+}
+
+func (r *deferrable) Decode(d *xdr.Decoder) {
+	if r.result != nil {
+		ahead := *d
+		r.later = r.patient && nfs3.Status(ahead.Uint32()) == nfs3.ErrJukebox
+		r.result.Decode(d)
+	}
+}
+
 // send makes a call that must be answered. NFS and MOUNT are both version 3.
 func (c *Client) send(program, procedure uint32, args xdr.Encodable, result xdr.Decodable) {
 	ctx, cancel := context.WithTimeout(context.Background(), callTimeout)
 	defer cancel()
-	err := c.Call(ctx, program, nfs3.Version, procedure, args, result)
+	var err error
+	for later := true; later && err == nil; {
+		answer := &deferrable{result: result, patient: program == nfs3.Program && !c.impatient}
+		err = c.Call(ctx, program, nfs3.Version, procedure, args, answer)
+		if later = answer.later; later {
+			time.Sleep(jukeboxDelay)
+		}
+	}
 	if err == nil {
 		return
 	}
