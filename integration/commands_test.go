@@ -113,3 +113,26 @@ func TestFsckAndRescueWithoutGateway(t *testing.T) {
 	lab.Nfsq(append([]string{"rescue", "--out", out}, flags...)...).Run(t)
 	takeSnapshot(t, filepath.Join(out, "tree")).mustEqual(t, takeSnapshot(t, source))
 }
+
+func TestCompletionOffersWhatThePoolHas(t *testing.T) {
+	t.Parallel()
+	gateway, source := lab.StartGateway(t, lab.GatewayOptions{}), lab.Dir(t)
+	lab.Must(t, os.Mkdir(filepath.Join(source, "photos"), 0o755))
+	for _, name := range []string{"plan.txt", "p$(true)", "other"} {
+		lab.Must(t, os.WriteFile(filepath.Join(source, name), nil, 0o644))
+	}
+	gateway.Run("put", source, "/pool/d")
+	for line, want := range map[string]string{
+		"ls /p": "/pool/", "where /pool/d/p": "/pool/d/photos/ /pool/d/plan.txt", "put x /pool/": "/pool/d/", "put /p": "",
+		"drain p": "p1 p2 p3", "volume set ": "pool", "fs": "fsck",
+	} {
+		words := strings.Split(line, " ")
+		if len(words) > 1 {
+			words = slices.Insert(words, len(words)-1, "--data", gateway.Data)
+		}
+		offers, _, _ := strings.Cut(lab.Nfsq(append([]string{"__completeNoDesc"}, words...)...).Run(t), ":")
+		if got := strings.Join(slices.Sorted(strings.FieldsSeq(offers)), " "); got != want {
+			t.Errorf("%q is completed with %q, want %q", line, got, want)
+		}
+	}
+}

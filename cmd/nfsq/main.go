@@ -52,6 +52,7 @@ func newRoot() *cobra.Command {
 	group("Placing files", policyCommand(), layoutCommand(), moveCommand(), rebalanceCommand())
 	group("Upkeep", scrubCommand(), fsckCommand(), rescueCommand(), jobsCommand())
 	root.AddCommand(versionCommand())
+	addCompletion(root)
 	root.SetVersionTemplate("nfsq {{.Version}}\n")
 	return root
 }

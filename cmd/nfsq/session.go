@@ -42,14 +42,24 @@ func withGateway(cmd *cobra.Command, run func(*session) error) *cobra.Command {
 	flags.StringVar(&ca, "tls-ca", "", "the PEM `FILE` of the CA for --gateway https://... (default: the system's CAs)")
 	flags.BoolVar(&s.json, "json", false, "print JSON")
 	cmd.MarkFlagsMutuallyExclusive("data", "gateway")
-	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+	connect := func() (err error) {
+		if s.gateway = admin.Local(cmp.Or(data, os.Getenv("NFSQ_DATA"), datadir.Default)); url != "" {
+			s.gateway, err = remoteGateway(url, tokenFile, ca)
+		}
+		return err
+	}
+	cmd.ValidArgsFunction = func(cmd *cobra.Command, args []string, typed string) ([]string, cobra.ShellCompDirective) {
+		if connect() != nil {
+			return nil, cobra.ShellCompDirectiveError
+		}
+		return s.complete(cmd, args, typed)
+	}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		s.ctx, s.args, s.out = cmd.Context(), args, cmd.OutOrStdout()
 		s.named = data != "" || url != ""
 		s.awaitJob = func(id jobs.ID) (jobs.Job, error) { return admin.WaitJob.Call(s.ctx, s.gateway, admin.JobArgs{ID: id}) }
-		if s.gateway = admin.Local(cmp.Or(data, os.Getenv("NFSQ_DATA"), datadir.Default)); url != "" {
-			if s.gateway, err = remoteGateway(url, tokenFile, ca); err != nil {
-				return err
-			}
+		if err := connect(); err != nil {
+			return err
 		}
 		return run(&s)
 	}

@@ -76,7 +76,16 @@ func Dial(ctx context.Context, dir string) (conn net.Conn, err error) {
 	case errors.Is(err, fs.ErrPermission):
 		return nil, fmt.Errorf("the gateway in %s belongs to another user; run this as that user, or use --gateway with the token", dir)
 	case err != nil:
-		return nil, fmt.Errorf("no gateway is running in %s; start one with `nfsq serve`, or name its directory with --data", dir)
+		return nil, fmt.Errorf("no gateway is running in %s; start one with `nfsq serve`, or name its directory with --data%s", dir, serviceHint(dir))
 	}
 	return conn, nil
+}
+
+// serviceHint names the directory of the Debian package's gateway, if this machine has one.
+func serviceHint(tried string) string {
+	const packaged = "/var/lib/nfsq"
+	if _, err := os.Stat(packaged); err != nil || tried == packaged {
+		return ""
+	}
+	return " (the service's is " + packaged + ")"
 }

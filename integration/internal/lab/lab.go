@@ -204,19 +204,20 @@ func Require(t T, programs ...string) {
 
 // debianPackages names the packages of those programs whose package is called something else.
 var debianPackages = map[string]string{
-	"busybox":      "busybox-static",
-	"etcd":         "etcd-server",
-	"ganesha.nfsd": "nfs-ganesha nfs-ganesha-vfs",
-	"glusterd":     "glusterfs-server nfs-ganesha-gluster",
-	"linux.uml":    "user-mode-linux",
-	"modprobe":     "kmod",
-	"mount.nfs":    "nfs-common",
-	"nfs-cp":       "libnfs-utils",
-	"nfs-ls":       "libnfs-utils",
-	"rpc.statd":    "nfs-common",
-	"rpcinfo":      "rpcbind",
-	"showmount":    "nfs-common",
-	"rpc.nfsd":     "nfs-kernel-server",
+	"busybox":         "busybox-static",
+	"etcd":            "etcd-server",
+	"ganesha.nfsd":    "nfs-ganesha nfs-ganesha-vfs",
+	"glusterd":        "glusterfs-server nfs-ganesha-gluster",
+	"linux.uml":       "user-mode-linux",
+	"modprobe":        "kmod",
+	"mount.nfs":       "nfs-common",
+	"nfs-cp":          "libnfs-utils",
+	"nfs-ls":          "libnfs-utils",
+	"rpc.statd":       "nfs-common",
+	"rpcinfo":         "rpcbind",
+	"showmount":       "nfs-common",
+	"rpc.nfsd":        "nfs-kernel-server",
+	"systemd-analyze": "systemd",
 }
 
 // RequirePrograms ends the test unless the programs are installed.
