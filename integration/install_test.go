@@ -16,6 +16,8 @@ import (
 	"nfsquared/integration/internal/lab"
 )
 
+const coldBuild = 3 * lab.Patience
+
 // machine is a host with a root of its own, which starts as a copy of this machine's.
 type machine struct {
 	*lab.Host
@@ -70,7 +72,7 @@ func (m *machine) succeeds(args ...string) func() bool {
 // installDeb builds the package and installs it. A partition is to join the gateway, which admits guests.
 func (m *machine) installDeb() {
 	t, dist := m.t, lab.Dir(m.t)
-	built := strings.Fields(lab.Command{Args: []string{lab.Source("packaging/build"), "-o", dist, runtime.GOARCH}}.Run(t))
+	built := strings.Fields(lab.Command{Args: []string{lab.Source("packaging/build"), "-o", dist, runtime.GOARCH}, Timeout: coldBuild}.Run(t))
 	binary, err := elf.Open(built[0])
 	lab.Must(t, err)
 	defer binary.Close()
@@ -100,7 +102,7 @@ func (m *machine) installClone() {
 		git -c safe.directory='*' clone -q "file://$0" clone
 		cd clone
 		CGO_ENABLED=0 GOBIN=$1 go install -trimpath ./cmd/nfsq
-		rm -rf "$PWD"`, lab.Source("."), filepath.Join(m.root, "usr/local/bin")}, Dir: lab.Dir(m.t)}.Run(m.t)
+		rm -rf "$PWD"`, lab.Source("."), filepath.Join(m.root, "usr/local/bin")}, Dir: lab.Dir(m.t), Timeout: coldBuild}.Run(m.t)
 	m.command("nfsq", "serve", "--data", "/var/lib/nfsq", "--listen", ":2049", "--allow", lab.Network+"(rw)").
 		Start(m.t, m.succeeds("nfsq", "status", "--data", "/var/lib/nfsq"))
 }

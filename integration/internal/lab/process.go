@@ -2,6 +2,7 @@ package lab
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -9,13 +10,15 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"time"
 )
 
 // Command is a program to run on the host.
 type Command struct {
 	Args    []string
 	Dir     string
-	NonRoot bool // run as User if the tests run as root
+	NonRoot bool          // run as User if the tests run as root
+	Timeout time.Duration // in place of Patience
 }
 
 // Nfsq returns a command that runs the built binary.
@@ -46,7 +49,7 @@ type Result struct {
 // Try runs the command to its end, whatever its exit code.
 func (c Command) Try(t T) Result {
 	t.Helper()
-	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	ctx, cancel := context.WithTimeout(context.Background(), cmp.Or(c.Timeout, Patience))
 	defer cancel()
 	var stdout, stderr bytes.Buffer
 	cmd := c.prepare(ctx)
