@@ -23,11 +23,7 @@ const (
 	firstPause = 2 * time.Millisecond
 	lastPause  = 50 * time.Millisecond
 
-	// readWait outlasts an owner's maxWait. The client is then told to try again.
-	readWait = maxWait + 5*time.Second
-	// A change is not told so, for it may be a resend of one that has run, and would come
-	// back as a new call. It is dropped, by when Linux has sent it again.
-	changeWait = 75 * time.Second
+	forwardWait = 3 * maxWait // only an owner that is stuck in a commit takes as long
 )
 
 // destination is the gateway that is to answer a call.
@@ -47,6 +43,11 @@ func (g *Gateway) route(s *server) []oncrpc.Program {
 	t.server, own[0].Serve = s, t.serveOwn
 	t.local = oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log}, own...)
 	g.onClose(func(context.Context) error { t.local.Close(); return nil })
+	t.recalls.waiting = map[need]map[oncrpc.Conn]bool{}
+	var end context.CancelFunc
+	t.recalls.life, end = context.WithCancel(context.Background())
+	g.onClose(func(context.Context) error { end(); return nil })
+	t.serveReadiness()
 	t.node.Receive(cluster.Forwarded{Quick: t.serveFromMemory, Serve: func(ctx context.Context, call *oncrpc.Call) error {
 		return t.answer(ctx, call, t.destinationOf(call))
 	}})
@@ -140,45 +141,38 @@ func (t *team) answer(ctx context.Context, call *oncrpc.Call, to destination) er
 
 // deliver serves a call that came from a client.
 func (t *team) deliver(ctx context.Context, call *oncrpc.Call) error {
-	isNFS, wait := call.Program == nfs3.Program, readWait
-	changes := isNFS && (isOfKind(call.Procedure, changesOnce) || isOfKind(call.Procedure, writesOnce))
-	if changes {
-		wait = changeWait
-	}
-	ctx, cancel := context.WithTimeout(ctx, wait)
-	defer cancel()
-	for delay, mayHaveRun := firstPause, false; ctx.Err() == nil; delay = min(2*delay, lastPause) {
-		inTouch := t.node.ID() != "" // asked first, since hangUp comes before it is true again
-		if call.HungUp() {
-			return oncrpc.ErrNoReply
-		}
-		to, err := t.destinationOf(call), oncrpc.ErrDeclined
-		if inTouch || to == anyGateway {
-			if err = t.answer(ctx, call, to); errors.Is(err, oncrpc.ErrDeclined) {
-				err = t.node.Forward(ctx, to.catalog, call)
-			}
-		}
-		if err == nil && (!changes || !mayHaveRun || statusIn(call) != nfs3.ErrJukebox) {
-			return nil
-		}
-		mayHaveRun = mayHaveRun || !errors.Is(err, oncrpc.ErrDeclined)
-		call.Retract()
-		_ = pause(ctx, delay) // the loop sees its end
-	}
-	if !isNFS || changes {
+	to, conn, arrived := t.destinationOf(call), call.Conn(), time.Now()
+	if t.isAwaited(to) { // or else the calls for one catalog would use up the connection's memory
+		t.recall(call, need{destination: to})
 		return oncrpc.ErrNoReply
 	}
-	askToTryAgain(call)
-	return nil
+	for delay := firstPause; ; delay = min(2*delay, lastPause) {
+		inTouch := t.node.ID() != "" // asked first, since hangUp comes before it is true again
+		if conn.HungUp() {
+			return oncrpc.ErrNoReply
+		}
+		err := oncrpc.ErrDeclined
+		if inTouch || to == anyGateway {
+			if err = t.answer(ctx, call, to); errors.Is(err, oncrpc.ErrDeclined) {
+				err = t.forward(ctx, call, to)
+			}
+		}
+		if err == nil {
+			return nil
+		}
+		call.Retract()
+		if pause(ctx, delay) != nil || conn.Ended() {
+			return oncrpc.ErrNoReply
+		}
+		if to = t.destinationOf(call); time.Since(arrived) > staleAfter {
+			t.recall(call, need{to, errors.Is(err, oncrpc.ErrNoReply)})
+			return oncrpc.ErrNoReply
+		}
+	}
 }
 
-// askToTryAgain answers a call that changes nothing. Such answers differ only in how many attributes they leave out.
-func askToTryAgain(call *oncrpc.Call) {
-	call.Reply.Uint32(uint32(nfs3.ErrJukebox))
-	if call.Procedure != nfs3.ProcGetattr {
-		call.Reply.Bool(false)
-	}
-	if call.Procedure == nfs3.ProcCommit {
-		call.Reply.Bool(false)
-	}
+func (t *team) forward(ctx context.Context, call *oncrpc.Call, to destination) error {
+	ctx, cancel := context.WithTimeout(ctx, forwardWait)
+	defer cancel()
+	return t.node.Forward(ctx, to.catalog, call)
 }

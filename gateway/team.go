@@ -25,10 +25,11 @@ import (
 
 // team is what a gateway has in addition when it is one of several.
 type team struct {
-	node   *cluster.Node
-	server *server
-	local  *oncrpc.Server // runs the calls that are this gateway's to answer, wherever they came in
-	admin  *admin.Relay
+	node    *cluster.Node
+	server  *server
+	local   *oncrpc.Server // runs the calls that are this gateway's to answer, wherever they came in
+	admin   *admin.Relay
+	recalls recalls
 
 	term    atomic.Pointer[term] // nil unless this gateway leads
 	front   atomic.Pointer[oncrpc.Server]

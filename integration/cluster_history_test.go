@@ -7,12 +7,16 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net"
+	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/anishathalye/porcupine"
+	etcd "go.etcd.io/etcd/client/v3"
+	"go.uber.org/zap"
 
 	"nfsquared/integration/internal/lab"
 	"nfsquared/internal/nfs3"
@@ -370,6 +374,58 @@ func TestClusterHistoryThroughLossOfEtcd(t *testing.T) {
 			t.Logf("etcd started again, wiped %v: the clients were at work after %v", wiped, time.Since(began).Round(time.Millisecond))
 		}
 	})
+}
+
+func TestClusterHistoryThroughDeletedKeys(t *testing.T) {
+	linearizable(t, func(c *lab.Cluster, h *history) {
+		client, err := etcd.New(etcd.Config{Endpoints: []string{c.Etcd.Endpoint}, Logger: zap.NewNop()})
+		lab.Must(t, err)
+		defer client.Close()
+		// All of the pool's, which leaves the leases and the team's name.
+		keys, err := client.Get(t.Context(), "nfsq/", etcd.WithPrefix())
+		lab.Must(t, err)
+		pool, _, _ := strings.Cut(string(keys.Kvs[0].Key), "/catalogs/")
+		deleted, err := client.Delete(t.Context(), pool+"/", etcd.WithPrefix())
+		if lab.Must(t, err); deleted.Deleted != 6 {
+			t.Fatalf("%s had %d keys", pool, deleted.Deleted)
+		}
+		lab.Eventually(t, "a gateway to notice", func() bool {
+			return slices.ContainsFunc(c.Gateways, func(g *lab.Gateway) bool { return strings.Contains(g.Stderr(), "were deleted") })
+		})
+	})
+}
+
+// The client gives up on a gateway that cannot reach the owner. That gateway must not pass the calls on when it can.
+func TestClusterDeliversNoCallThatWasGivenUp(t *testing.T) {
+	t.Parallel()
+	c := lab.StartCluster(t, 3)
+	h := &history{t: t, dirs: homesIn(t, c.Gateways[1])}
+	other, owner, cutOff := c.Owner("p1"), c.Owner("p2"), c.Owner("p3")
+	var err error
+	h.files[1], err = dialRaw(t, other.Export).create(t.Context(), nfs3.DirOp{Dir: h.dirs[1], Name: "bytes"}, false)
+	lab.Must(t, err)
+	do := func(r *roamer, s step) outcome {
+		s.dir, s.key = 1, "name"
+		got, err := h.perform(t.Context(), r, s)
+		lab.Must(t, err)
+		return got
+	}
+	roaming, direct := newRoamer(t, []*lab.Gateway{cutOff, other}, 0), newRoamer(t, []*lab.Gateway{other}, 1)
+	mend := cutOff.Machine().CutFrom(owner.Machine())
+	do(roaming, step{procedure: nfs3.ProcWrite, value: 1})
+	do(roaming, step{procedure: nfs3.ProcRemove})
+	do(direct, step{procedure: nfs3.ProcWrite, value: 2})
+	do(direct, step{procedure: nfs3.ProcCreate})
+	owner.Stop()
+	owner.Start()
+	mend()
+	c.Settle()
+	if got := do(roaming, step{procedure: nfs3.ProcRead}); got.value != 2 {
+		t.Errorf("the file reads %+v", got)
+	}
+	if got := do(roaming, step{procedure: nfs3.ProcLookup}); got.status != nfs3.OK {
+		t.Errorf("the name is %v", got.status)
+	}
 }
 
 func awaitNoEtcd(t *testing.T, c *lab.Cluster) {

@@ -13,17 +13,21 @@ import (
 	"nfsquared/integration/internal/lab"
 )
 
-// startHAProxy runs the configuration that the manual shows, with the lab's addresses.
-func startHAProxy(t *testing.T, on *lab.Host, gateways []*lab.Gateway) {
+// shownInManual writes out a configuration that the manual shows, with the lab's addresses in place of its own.
+func shownInManual(t *testing.T, program string, oldAndNew ...string) (path string) {
 	manual, err := os.ReadFile(lab.Source("docs/cluster.md"))
 	lab.Must(t, err)
-	shown := regexp.MustCompile("(?s)```haproxy\n(.*?)```").FindSubmatch(manual)
+	shown := regexp.MustCompile("(?s)```" + program + "\n(.*?)```").FindSubmatch(manual)
 	if shown == nil {
-		t.Fatal("docs/cluster.md shows no configuration of HAProxy")
+		t.Fatal("docs/cluster.md shows no configuration of", program)
 	}
-	addresses := strings.NewReplacer("192.0.2.10", on.IP, "192.0.2.11", gateways[0].Host, "192.0.2.12", gateways[1].Host, "192.0.2.13", gateways[2].Host)
-	path := filepath.Join(lab.Dir(t), "haproxy.cfg")
-	writeFile(t, path, []byte(addresses.Replace(string(shown[1]))))
+	path = filepath.Join(lab.Dir(t), program+".conf")
+	writeFile(t, path, []byte(strings.NewReplacer(oldAndNew...).Replace(string(shown[1]))))
+	return path
+}
+
+func startHAProxy(t *testing.T, on *lab.Host, gateways []*lab.Gateway) {
+	path := shownInManual(t, "haproxy", "192.0.2.10", on.IP, "192.0.2.11", gateways[0].Host, "192.0.2.12", gateways[1].Host, "192.0.2.13", gateways[2].Host)
 	lab.Command{Args: []string{"haproxy", "-db", "-f", path}}.On(on).Start(t, func() bool {
 		conn, err := net.Dial("tcp", on.IP+":2049")
 		return err == nil && conn.Close() == nil

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	etcd "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
@@ -200,4 +201,34 @@ func TestClusterOnEtcdWithTLSAndPassword(t *testing.T) {
 	server.Start()
 	first.Stop()
 	wantTree(t, second, "/pool/tree", source)
+}
+
+func TestClusterBehindAFloatingAddress(t *testing.T) {
+	t.Parallel()
+	lab.Require(t, "keepalived", "curl")
+	const floating = "192.0.2.250"
+	c := lab.StartCluster(t, 2)
+	for _, g := range c.Gateways {
+		config := shownInManual(t, "keepalived", "192.0.2.10", floating, "127.0.0.1", g.Host)
+		lab.Command{Args: []string{"keepalived", "--dont-fork", "--log-console", "--vrrp", "-f", config}}.On(g.Machine()).Start(t, func() bool { return true })
+	}
+	var holder *lab.Gateway
+	lab.Eventually(t, "a gateway to have the address", func() bool {
+		time.Sleep(200 * time.Millisecond)
+		for _, g := range c.Gateways {
+			if strings.Contains(g.Machine().Run("ip", "addr"), floating) {
+				holder = g
+			}
+		}
+		return holder != nil
+	})
+	export := holder.Export
+	export.Host = floating
+	client := dialRaw(t, export)
+	dir, err := client.create(t.Context(), nfs3.DirOp{Dir: client.root, Name: "before"}, true)
+	lab.Must(t, err)
+	holder.Kill()
+	_, err = client.create(t.Context(), nfs3.DirOp{Dir: dir, Name: "after"}, false)
+	lab.Must(t, err)
+	holder.Start()
 }

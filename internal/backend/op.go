@@ -174,6 +174,9 @@ func (o *op) transmit() (*bufpool.Buffer, error) {
 		return nil, passingError{errSilent}
 	}
 	defer lane.release(slot, conn)
+	if err := checkFences(o.ctx, o.request.Procedure); err != nil {
+		return nil, err
+	}
 	slot.deadline.Store(l.tick.Load() + ticksPerHang<<o.patience)
 	c.stats.calls.Add(1)
 	sent := time.Now()

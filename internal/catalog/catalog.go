@@ -83,6 +83,7 @@ type Catalog struct {
 	lastSeq        uint64
 	objects        int64
 	usage          map[stored.PartitionID]Usage
+	counted        bool // usage is its own, and not what it was left in a handover
 	requests       requests
 	lastGarbage    uint64
 
@@ -250,7 +251,7 @@ func (c *Catalog) replay(salvage bool) error {
 	}
 	c.mu.Lock()
 	c.reset()
-	c.lastSeq, c.objects = h.lastSeq, h.objects
+	c.lastSeq, c.objects, c.counted = h.lastSeq, h.objects, true
 	c.mu.Unlock()
 	err = apply(h.state)
 	for i := 0; err == nil && i < len(h.spans); i++ {
@@ -314,10 +315,12 @@ func (c *Catalog) close(ctx context.Context) {
 }
 
 // abandon stops a catalog that is no longer this gateway's, and takes its files off the partitions' books.
-func (c *Catalog) abandon() {
+// It returns what they used.
+func (c *Catalog) abandon() map[stored.PartitionID]Usage {
 	c.end()
 	c.close(c.life)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.reset()
+	defer c.reset()
+	return c.usage
 }

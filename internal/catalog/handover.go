@@ -61,7 +61,7 @@ func (s *Set) Take(id xref.CatalogID) {
 	s.records.Clear() // they may hold what it was when this gateway last had it
 	s.entries.Clear()
 	if old := s.replace(id, s.start); old != nil {
-		old.abandon()
+		old.bequeath()
 	}
 }
 
@@ -77,7 +77,20 @@ func (s *Set) Drop(ctx context.Context, id xref.CatalogID) {
 	old.mu.Lock()
 	old.tablesVersion++ // so that a read still under way caches nothing
 	old.mu.Unlock()
-	old.abandon()
+	old.bequeath()
+}
+
+// bequeath abandons a catalog, and has its successor count its space, promised space too, until that knows better.
+func (c *Catalog) bequeath() {
+	usage, heir := c.abandon(), c.Current()
+	heir.mu.Lock()
+	defer heir.mu.Unlock()
+	for partition, u := range usage {
+		if u.Inline = 0; heir != c && !heir.counted {
+			heir.usage[partition] = u
+			c.set.charge(partition, u)
+		}
+	}
 }
 
 const allHandlers = 1 << 30
@@ -99,7 +112,7 @@ func (s *Set) Handling(ctx context.Context, id xref.CatalogID) (_ context.Contex
 	if !c.handling.TryAcquire(1) {
 		return nil, nil, peer.ErrNotHere
 	}
-	ctx, cancel := context.WithCancel(ctx)
+	ctx, cancel := context.WithCancel(c.host.Fence(ctx))
 	stop := context.AfterFunc(c.life, cancel)
 	return ctx, func(err error) error {
 		defer c.handling.Release(1)

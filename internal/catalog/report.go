@@ -89,7 +89,7 @@ func (c *Catalog) hear(r report, asked time.Time) {
 			delta.Inline = 0 // that waits in another gateway's memory
 			c.set.charge(partition, delta)
 		}
-		c.usage = r.Usage
+		c.usage, c.counted = r.Usage, true
 	}
 	if r.Complaint != "" {
 		r.Trouble = errors.New(r.Complaint)

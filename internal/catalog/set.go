@@ -83,7 +83,7 @@ func (s *Set) follow() {
 	for id, c := range catalogs {
 		if s.pool.Config().WrittenOff(id) && !s.closing {
 			delete(catalogs, id)
-			s.abandoned.Go(c.abandon)
+			s.abandoned.Go(func() { c.abandon() })
 		}
 	}
 	s.catalogs.Store(&catalogs)

@@ -105,6 +105,7 @@ type session struct {
 	validUntil atomic.Int64    // on the node's clock
 	ctx        context.Context // ends when etcd says that the lease is gone
 	lose       context.CancelFunc
+	announced  atomic.Int64 // the revision since which the gateway's key must exist, or 0
 
 	// Only keepLease uses these.
 	renewals pb.Lease_LeaseKeepAliveClient
@@ -112,6 +113,9 @@ type session struct {
 }
 
 const (
+	allKeys = "nfsq/"
+	teamKey = allKeys + "team"
+
 	dialTimeout = 5 * time.Second
 	etcdTimeout = 2 * time.Second
 	retryDelay  = 200 * time.Millisecond
@@ -190,9 +194,8 @@ func (n *Node) begin(ctx context.Context) error {
 		return err
 	}
 	// A wiped etcd gives the team a new name, which must wait out the old one's hold on the partitions.
-	const key = "nfsq/team"
-	res, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.CreateRevision(key), "=", 0)).
-		Then(etcd.OpPut(key, "cluster-"+rand.Text()), etcd.OpGet(key)).Else(etcd.OpGet(key)).Commit()
+	res, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.CreateRevision(teamKey), "=", 0)).
+		Then(etcd.OpPut(teamKey, "cluster-"+rand.Text()), etcd.OpGet(teamKey)).Else(etcd.OpGet(teamKey)).Commit()
 	if err != nil {
 		return err
 	}
@@ -278,6 +281,9 @@ func (n *Node) Owns(id xref.CatalogID) bool {
 	return t != nil && !t.over.Load() && n.valid(t.session)
 }
 
+// Size implements peer.Team.
+func (n *Node) Size() int { return max(len(n.view.Load().gateways), 1) }
+
 // Alone runs do while no other gateway is starting or leaving.
 func (n *Node) Alone(ctx context.Context, do func() error) error {
 	s, err := concurrency.NewSession(n.etcd, concurrency.WithLease(n.session.Load().lease), concurrency.WithContext(ctx))
@@ -285,7 +291,7 @@ func (n *Node) Alone(ctx context.Context, do func() error) error {
 		return n.explain(err)
 	}
 	defer s.Orphan()
-	lock := concurrency.NewMutex(s, "nfsq/starting")
+	lock := concurrency.NewMutex(s, allKeys+"starting")
 	if err := lock.Lock(ctx); err != nil {
 		return n.explain(err)
 	}

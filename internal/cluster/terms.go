@@ -32,6 +32,7 @@ type Keeper interface {
 // term is this gateway's time as the owner of one catalog.
 type term struct {
 	session *session
+	since   int64 // the revision at which its key was written
 	resign  context.CancelFunc
 	over    atomic.Bool
 }
@@ -48,7 +49,7 @@ func (n *Node) Lead(duty func(context.Context)) { n.duties = append(n.duties, du
 // Join makes this gateway one of a pool's. Only those that know the pool's secret can call it, or answer it.
 // Call it within Alone, so that one that leaves meanwhile does not take itself for the last.
 func (n *Node) Join(ctx context.Context, pool string, secret []byte, keeper Keeper) (err error) {
-	n.prefix, n.keeper = "nfsq/"+pool+"/", keeper
+	n.prefix, n.keeper = allKeys+pool+"/", keeper
 	if n.links, err = newLinks(n, secret); err != nil {
 		return err
 	}
@@ -66,9 +67,21 @@ func (n *Node) gatewayKey(s *session) string {
 	return fmt.Sprintf("%s%s%x", n.prefix, gatewaysKey, s.lease)
 }
 
+// intact is the condition of every write: that nobody has deleted the keys on which the session stands.
+func (n *Node) intact(s *session) []etcd.Cmp {
+	conditions := []etcd.Cmp{etcd.Compare(etcd.Value(teamKey), "=", s.team)}
+	if s.announced.Load() != 0 {
+		conditions = append(conditions, etcd.Compare(etcd.CreateRevision(n.gatewayKey(s)), ">", 0))
+	}
+	return conditions
+}
+
 func (n *Node) announce(ctx context.Context, s *session, self Member) error {
 	value, _ := json.Marshal(self) // it cannot fail
-	_, err := n.etcd.Put(ctx, n.gatewayKey(s), string(value), etcd.WithLease(s.lease))
+	res, err := n.etcd.Txn(ctx).If(n.intact(s)...).Then(etcd.OpPut(n.gatewayKey(s), string(value), etcd.WithLease(s.lease))).Commit()
+	if err == nil && res.Succeeded {
+		s.announced.CompareAndSwap(0, res.Header.Revision)
+	}
 	return err
 }
 
@@ -122,9 +135,10 @@ func (n *Node) takeShare(s *session, self Member, catalogs []xref.CatalogID) {
 		switch {
 		case terms[id] != nil:
 		case should[id] == s.lease && !n.leaving.Load() && (owner == 0 || owner == s.lease):
-			res, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.LeaseValue(key), "=", owner)).Then(etcd.OpPut(key, "", etcd.WithLease(s.lease))).Commit()
+			res, err := n.etcd.Txn(ctx).If(append(n.intact(s), etcd.Compare(etcd.LeaseValue(key), "=", owner))...).
+				Then(etcd.OpPut(key, "", etcd.WithLease(s.lease))).Commit()
 			if err == nil && res.Succeeded {
-				n.beginTerm(s, id)
+				n.beginTerm(s, id, res.Header.Revision)
 			}
 		case owner == s.lease:
 			n.release(ctx, s, id)
@@ -150,9 +164,9 @@ func (n *Node) setTerm(id xref.CatalogID, t *term) {
 	n.terms.Store(&terms)
 }
 
-func (n *Node) beginTerm(s *session, id xref.CatalogID) {
+func (n *Node) beginTerm(s *session, id xref.CatalogID, since int64) {
 	ctx, resign := context.WithCancel(s.ctx)
-	t := &term{session: s, resign: resign}
+	t := &term{session: s, since: since, resign: resign}
 	n.setTerm(id, t)
 	n.workers.Go(func() {
 		defer n.wake()
@@ -205,6 +219,7 @@ func (n *Node) Quit(ctx context.Context) (last bool) {
 	if n.quit = true; n.prefix == "" {
 		return false
 	}
+	n.session.Load().announced.Store(0)
 	res, err := n.etcd.Txn(ctx).Then(
 		etcd.OpDelete(n.gatewayKey(n.session.Load())), etcd.OpGet(n.prefix+gatewaysKey, etcd.WithPrefix()),
 	).Commit()

@@ -38,18 +38,20 @@ func (n *Node) catalogKey(id xref.CatalogID) string {
 func (n *Node) look(ctx context.Context) (revision int64, err error) {
 	ctx, cancel := context.WithTimeout(ctx, etcdTimeout)
 	defer cancel()
-	res, err := n.etcd.Get(ctx, n.prefix, etcd.WithPrefix())
+	s := n.session.Load()
+	res, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.Value(teamKey), "=", s.team)).
+		Then(etcd.OpGet(n.prefix, etcd.WithPrefix())).Else(etcd.OpGet(n.prefix, etcd.WithPrefix())).Commit()
 	if err != nil {
 		return 0, err
 	}
 	v := &view{owners: map[xref.CatalogID]etcd.LeaseID{}}
-	for _, kv := range res.Kvs {
+	for _, kv := range res.Responses[0].GetResponseRange().Kvs {
 		key, lease := strings.TrimPrefix(string(kv.Key), n.prefix), etcd.LeaseID(kv.Lease)
 		if number, isCatalog := strings.CutPrefix(key, catalogsKey); isCatalog {
 			if id, err := strconv.ParseUint(number, 10, 16); err == nil {
 				v.owners[xref.CatalogID(id)] = lease
 			}
-		} else if g := (Gateway{lease: lease, since: kv.CreateRevision, Self: lease == n.session.Load().lease}); json.Unmarshal(kv.Value, &g.Member) == nil {
+		} else if g := (Gateway{lease: lease, since: kv.CreateRevision, Self: lease == s.lease}); json.Unmarshal(kv.Value, &g.Member) == nil {
 			v.gateways = append(v.gateways, g)
 		}
 	}
@@ -60,10 +62,33 @@ func (n *Node) look(ctx context.Context) (revision int64, err error) {
 			slices.Sort(g.Catalogs)
 		}
 	}
+	if n.valid(s) && (!res.Succeeded || n.lacksKeys(v, s, res.Header.Revision)) {
+		return 0, n.disband(ctx, s)
+	}
 	n.links.keep(v)
 	n.view.Store(v)
 	n.wake()
 	return res.Header.Revision, nil
+}
+
+// lacksKeys reports whether a view is without a key that the session has written, and not yet given up.
+func (n *Node) lacksKeys(v *view, s *session, revision int64) bool {
+	for id, t := range *n.terms.Load() {
+		if t.session == s && t.since <= revision && v.owners[id] != s.lease && !t.over.Load() {
+			return true
+		}
+	}
+	since := s.announced.Load()
+	return since != 0 && since <= revision && v.gateway(s.lease) == nil
+}
+
+// disband is for keys that were deleted under living leases, so that others may still take themselves for owners.
+// It makes that a wiped etcd: a team of a new name waits until the old one has let the partitions go.
+func (n *Node) disband(ctx context.Context, s *session) error {
+	n.opts.Log.Warn("keys of this pool were deleted from etcd; the gateways stop, and join anew")
+	defer s.lose()
+	_, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.Value(teamKey), "=", s.team)).Then(etcd.OpDelete(teamKey)).Commit()
+	return cmp.Or(err, context.Canceled)
 }
 
 // watch keeps the view up to date. It starts over with each lease, since etcd may have been wiped.
@@ -71,7 +96,7 @@ func (n *Node) watch() {
 	for ; n.life.Err() == nil; _ = sleep(n.life, retryDelay) {
 		ctx, cancel := context.WithCancel(etcd.WithRequireLeader(n.session.Load().ctx))
 		if revision, err := n.look(ctx); err == nil {
-			for changes := range n.etcd.Watch(ctx, n.prefix, etcd.WithPrefix(), etcd.WithRev(revision+1)) {
+			for changes := range n.etcd.Watch(ctx, allKeys, etcd.WithPrefix(), etcd.WithRev(revision+1)) {
 				if _, err := n.look(ctx); err != nil || changes.Err() != nil {
 					break
 				}

@@ -33,12 +33,14 @@ import (
 	"nfsquared/xref"
 )
 
-// Placer picks partitions for pieces of a file that exists. Either method fails if none takes need bytes.
+// Placer picks partitions for pieces of a file that exists. It fails if none takes need bytes.
 type Placer interface {
 	// Replace is for a piece that has no backend file yet, when the partition it was given will not do.
 	Replace(op *catalog.Op, r *catalog.Record, piece int, need uint64) (pool.ID, error)
 	// Beside picks a partition that has nothing of what the piece holds.
 	Beside(op *catalog.Op, r *catalog.Record, piece int, need uint64) (pool.ID, error)
+	// LastResort is Beside for promised space, which may come out of what a partition keeps for metadata.
+	LastResort(op *catalog.Op, r *catalog.Record, piece int) (pool.ID, error)
 }
 
 // Options configure a Store.

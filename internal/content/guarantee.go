@@ -2,7 +2,6 @@ package content
 
 import (
 	"context"
-	"slices"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
@@ -39,18 +38,6 @@ func (s *Store) insist(op *catalog.Op, req *write) {
 		s.FreeUp(op.Ctx)
 		req.refused = nil
 	}
-}
-
-// lastResort returns a partition that has yet to refuse an insisting write, or 0.
-// What it keeps for metadata may make up for what metadata took of the promise elsewhere.
-func (s *Store) lastResort(r *catalog.Record, p layout.Piece, refused []pool.ID) pool.ID {
-	beside := r.Layout.Only(p.Overlaps)
-	for _, part := range s.pool.Partitions() {
-		if part.Up() && !part.Full() && part.Member().Role == pool.Active && !beside.On(part.ID) && !slices.Contains(refused, part.ID) {
-			return part.ID
-		}
-	}
-	return 0
 }
 
 // arriving has the partitions count a write from outside every allocation until it is done.

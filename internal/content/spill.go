@@ -120,13 +120,14 @@ func (s *Store) planSpill(try *spilling, r *catalog.Record) (layout.Layout, erro
 		moved := old.Anew(old.Partition)
 		moved.Ranges = old.Span().Within(leaving)
 		copied := min(moved.Share(r.Size), old.Bytes)
-		if moved.Partition, err = s.roomFor(r, moved, try.refused, copied+try.write.To-try.write.From); err != nil {
-			if !try.insists || copied > 0 && n < len(ranges)-1 {
-				continue
-			}
-			if moved.Partition = s.lastResort(r, moved, try.refused); moved.Partition == 0 {
-				continue
-			}
+		op, pretence := &catalog.Op{Ctx: s.life}, shunning(r, moved, try.refused)
+		last := len(pretence.Layout) - 1
+		moved.Partition, err = s.opts.Placer.Beside(op, pretence, last, copied+try.write.To-try.write.From)
+		if err != nil && try.insists && (copied == 0 || n == len(ranges)-1) {
+			moved.Partition, err = s.opts.Placer.LastResort(op, pretence, last)
+		}
+		if err != nil {
+			continue
 		}
 		if to := s.roomier(r, old, try.write); to != 0 && !slices.Contains(try.refused, to) {
 			moved.Partition = to
@@ -142,12 +143,12 @@ func (s *Store) planSpill(try *spilling, r *catalog.Record) (layout.Layout, erro
 	return nil, err
 }
 
-// roomFor keeps a new piece off some partitions by pretending that they have a copy.
-func (s *Store) roomFor(r *catalog.Record, p layout.Piece, shunned []pool.ID, need uint64) (pool.ID, error) {
+// shunning returns r with a new piece last. It keeps that off some partitions by pretending that they have a copy.
+func shunning(r *catalog.Record, p layout.Piece, shunned []pool.ID) *catalog.Record {
 	pretence := r.CloneLayout()
 	for _, id := range shunned {
 		pretence.Layout = append(pretence.Layout, layout.Piece{Partition: id})
 	}
 	pretence.Layout = append(pretence.Layout, p)
-	return s.opts.Placer.Beside(&catalog.Op{Ctx: s.life}, pretence, len(pretence.Layout)-1, need)
+	return pretence
 }

@@ -89,8 +89,9 @@ func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, req write) (Written, e
 }
 
 func (s *Store) writeInline(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, off int, data []byte) (w Written, err error) {
-	// Until it is settled, the file has only as many copies as its catalog.
-	if r.Layout.Copies() > len(s.pool.Config().Catalogs[c.ID].On) ||
+	// Until it is settled, the file has only as many copies as its catalog. And it takes
+	// room there too, which is not counted, so it must not be near what is promised to others.
+	if r.Layout.Copies() > len(s.pool.Config().Catalogs[c.ID].On) || r.Holding.In == 0 && s.pool.Tight() ||
 		r.Layout.Has(func(p layout.Piece) bool {
 			return p.Live() && !s.takesNew(op, r, p.Partition, wholeBlocks(uint64(len(data))))
 		}) {

@@ -187,6 +187,10 @@ func (fs *FS) resent(req *Request, at xref.Ref) (made xref.Ref, done bool, err e
 			return nil
 		})
 	}
+	// Told to try again, the client would make a new call of one that a former owner may have run.
+	if fs.pool.Team() != nil && (errors.Is(err, pool.ErrDown) || err != nil && req.Ctx.Err() != nil) {
+		err = catalog.ErrUnknownOutcome
+	}
 	return made, done, err
 }
 

@@ -132,10 +132,26 @@ func (s *Server) HangUp() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.conns {
-		c.hungUp.Store(true)
-		c.close()
+		Conn{c}.HangUp()
 	}
 }
 
-// HungUp reports whether HangUp has closed the connection that c came on.
-func (c *Call) HungUp() bool { return c.conn != nil && c.conn.hungUp.Load() }
+// Conn is the connection that a call came on. Over UDP it is the zero Conn, which never ends.
+type Conn struct{ conn *serverConn }
+
+// Conn returns the call's connection, which outlasts the call.
+func (c *Call) Conn() Conn { return Conn{c.conn} }
+
+// HangUp closes the connection.
+func (c Conn) HangUp() {
+	if c.conn != nil {
+		c.conn.hungUp.Store(true)
+		c.conn.close()
+	}
+}
+
+// HungUp reports whether HangUp has closed it.
+func (c Conn) HungUp() bool { return c.conn != nil && c.conn.hungUp.Load() }
+
+// Ended reports whether no more calls come on it.
+func (c Conn) Ended() bool { return c.conn != nil && c.conn.drained.Load() }

@@ -43,6 +43,7 @@ type serverConn struct {
 	stop     chan struct{}  // closed to stop the reader
 	stopOnce sync.Once
 	hungUp   atomic.Bool
+	drained  atomic.Bool // the reader has ended
 
 	idle      stopwatch // since the last call began or ended
 	readStall stopwatch
@@ -81,6 +82,7 @@ func (c *serverConn) run() {
 	for err == nil && !c.stopped() {
 		err = c.readCall()
 	}
+	c.drained.Store(true)
 	c.readStall.stop()
 	c.flushBatch()
 	c.recharge(c.call, usage{})

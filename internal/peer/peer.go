@@ -15,6 +15,8 @@ import (
 type Team interface {
 	// ID is the same at every gateway of the team, and empty while this one is out of touch.
 	ID() string
+	// Size is the number of gateways, as last heard.
+	Size() int
 	// Owns reports whether this gateway's lease on a catalog is sure to hold now.
 	Owns(xref.CatalogID) bool
 	// Send makes one attempt at a call. Unless it fails with ErrNotHere, the call may have run.

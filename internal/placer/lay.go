@@ -78,6 +78,10 @@ func (p *Placer) anyOther(beside layout.Layout, piece layout.Piece) pool.ID {
 // full; another host and zone than the other copies'; fewer pieces of the file; more free space.
 // The Bytes of the Filling pieces beside it count as taken.
 func (p *Placer) Pick(r *catalog.Record, beside layout.Layout, piece layout.Piece, on []pool.ID, need uint64) (pool.ID, error) {
+	return p.pickBy(func(part *pool.Partition) uint64 { return part.FreeFor(r.Holding.In != 0) }, beside, piece, on, need)
+}
+
+func (p *Placer) pickBy(room func(*pool.Partition) uint64, beside layout.Layout, piece layout.Piece, on []pool.ID, need uint64) (pool.ID, error) {
 	var copies []*pool.Partition
 	for _, other := range beside {
 		if part, err := p.pool.Partition(other.Partition); err == nil && other.Overlaps(piece) {
@@ -93,7 +97,7 @@ func (p *Placer) Pick(r *catalog.Record, beside layout.Layout, piece layout.Piec
 		if part.Member().Role != pool.Active || slices.Contains(copies, part) {
 			continue
 		}
-		free := part.FreeFor(r.Holding.In != 0)
+		free := room(part)
 		for _, other := range beside {
 			if other.State == layout.Filling && other.Partition == part.ID {
 				free -= min(free, other.Bytes)
@@ -138,6 +142,16 @@ func (p *Placer) Wish(op *catalog.Op, r *catalog.Record) []pool.ID {
 // Beside implements content.Placer.
 func (p *Placer) Beside(op *catalog.Op, r *catalog.Record, piece int, need uint64) (pool.ID, error) {
 	return p.Pick(r, r.Layout, r.Layout[piece], p.Wish(op, r), need)
+}
+
+// LastResort implements content.Placer.
+func (p *Placer) LastResort(op *catalog.Op, r *catalog.Record, piece int) (pool.ID, error) {
+	return p.pickBy(func(part *pool.Partition) uint64 {
+		if part.Full() {
+			return 0
+		}
+		return math.MaxInt64
+	}, r.Layout, r.Layout[piece], p.Wish(op, r), 0)
 }
 
 // Replace implements content.Placer.

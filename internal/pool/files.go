@@ -59,26 +59,27 @@ type leasedDirectory struct {
 	host      *Host
 }
 
-func (d leasedDirectory) leased(ctx context.Context, do func() error) error {
+func (d leasedDirectory) leased(ctx context.Context, do func(context.Context) error) error {
 	if err := d.partition.Await(ctx); err != nil {
 		return err
 	}
 	if err := d.host.awaitOwned(ctx); err != nil {
 		return err
 	}
-	return d.partition.reserve.spendOn(ctx, do)
+	ctx = d.host.Fence(d.partition.Fence(ctx))
+	return d.partition.reserve.spendOn(ctx, func() error { return do(ctx) })
 }
 
 func (d leasedDirectory) Create(ctx context.Context, name string) error {
-	return d.leased(ctx, func() error { return d.directory.Create(ctx, name) })
+	return d.leased(ctx, func(ctx context.Context) error { return d.directory.Create(ctx, name) })
 }
 
 func (d leasedDirectory) Write(ctx context.Context, name string, off uint64, data []byte) error {
-	return d.leased(ctx, func() error { return d.directory.Write(ctx, name, off, data) })
+	return d.leased(ctx, func(ctx context.Context) error { return d.directory.Write(ctx, name, off, data) })
 }
 
 func (d leasedDirectory) Remove(ctx context.Context, name string) error {
-	return d.leased(ctx, func() error { return d.directory.Remove(ctx, name) })
+	return d.leased(ctx, func(ctx context.Context) error { return d.directory.Remove(ctx, name) })
 }
 
 func (d leasedDirectory) Describe(name string) string {

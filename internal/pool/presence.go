@@ -38,9 +38,9 @@ func (p *Partition) markPresent() {
 	}
 }
 
-// look is called by the steward alone.
+// look is called by the steward alone. A partition is not blamed for the time in which it is not asked.
 func (p *Partition) look() {
-	if p.unheard.Add(1) >= goneLooks && !p.watching.Load() {
+	if !p.watching.Load() && p.unheard.Add(1) >= goneLooks {
 		p.presence.Load().end()
 	}
 }

@@ -199,5 +199,28 @@ func (p *Partition) FreeFor(guaranteed bool) uint64 {
 	for _, sibling := range p.onSameDisk() {
 		room -= max(sibling.space.awaiting.Load(), 0) + sibling.space.arriving.Load()
 	}
+	if team := p.pool.opts.Team; team != nil {
+		room -= int64(team.Size()-1) * p.allowance()
+	}
 	return uint64(max(min(int64(free)-p.space.arriving.Load(), room)-int64(p.space.heldBack.Load()), 0))
+}
+
+// allowance is how much each gateway of a team may write to a disk before the others can know of it.
+func (p *Partition) allowance() int64 {
+	if s := p.space.measured.Load(); s != nil && !s.Unknown {
+		return int64(floor(s))
+	}
+	return 0
+}
+
+// mustMeasure reports whether half the allowance is spent. The other half is for writes in flight.
+func (p *Partition) mustMeasure() bool {
+	if p.pool.opts.Team == nil || p.pool.Reserved() == 0 || p.allowance() == 0 {
+		return false
+	}
+	var admitted int64
+	for _, sibling := range p.onSameDisk() {
+		admitted += sibling.space.admitted.Load()
+	}
+	return admitted > p.allowance()/2
 }

@@ -119,6 +119,9 @@ func (p *Partition) Space() Space {
 
 // Admit reports whether n more bytes of file data fit, within an allocation or outside all, and counts them if so.
 func (p *Partition) Admit(ctx context.Context, n uint64, guaranteed bool) bool {
+	if !guaranteed && p.mustMeasure() {
+		measureAll(ctx, p.onSameDisk())
+	}
 	for measured := false; ; measured = true {
 		p.space.admitted.Add(int64(n))
 		limited := p.Member().Capacity != 0 // that counts only what was written

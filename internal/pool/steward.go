@@ -23,9 +23,15 @@ func (p *Pool) steward() {
 	}
 	chores.Go(func() { p.repeat(p.keepQuorum) })
 	chores.Go(func() { p.repeat(p.placeCatalogs) })
-	for sleep(p.life, p.opts.Beat/looksPerBeat) == nil {
+	for inTouch := true; sleep(p.life, p.opts.Beat/looksPerBeat) == nil; {
+		wasInTouch := inTouch
+		inTouch = p.opts.Team == nil || p.name() != ""
 		for _, part := range p.Partitions() {
-			part.look()
+			if inTouch {
+				part.look()
+			} else if wasInTouch {
+				part.client.Abort()
+			}
 		}
 		p.HoldBack()
 		p.stir()

@@ -83,6 +83,31 @@ func (p *Pool) HandOver(id xref.CatalogID) {
 func (h *Host) over() bool  { return h.pool.opts.Team != nil && !h.inTerm.Load() }
 func (h *Host) owned() bool { return !h.over() && h.pool.Owns(h.id) }
 
+// Fence returns a context under which nothing is written outside this term as the catalog's owner.
+func (h *Host) Fence(ctx context.Context) context.Context {
+	if h.pool.opts.Team == nil {
+		return ctx
+	}
+	return backend.Fenced(ctx, func() error {
+		if h.over() {
+			return peer.ErrNotHere
+		}
+		return fencedUnless(h.owned())
+	})
+}
+
+// Fence returns a context under which nothing is written while the partition's lease has lapsed.
+func (p *Partition) Fence(ctx context.Context) context.Context {
+	return backend.Fenced(ctx, func() error { return fencedUnless(p.Leased()) })
+}
+
+func fencedUnless(leased bool) error {
+	if leased {
+		return nil
+	}
+	return backend.ErrFenced
+}
+
 func (h *Host) awaitOwned(ctx context.Context) error {
 	if h.owned() {
 		return nil
@@ -116,7 +141,7 @@ func (s ownedStore) Remove(ctx context.Context, name string) error {
 	if !s.host.owned() {
 		return peer.ErrNotHere
 	}
-	return s.Store.Remove(ctx, name)
+	return s.Store.Remove(s.host.Fence(ctx), name)
 }
 
 // labelDirectory asks before each write whether this gateway still leads, so that at most one comes late.
@@ -126,10 +151,12 @@ type labelDirectory struct {
 }
 
 func (d labelDirectory) Write(ctx context.Context, name string, off uint64, data []byte) error {
-	if !d.partition.pool.leads() || d.partition.stale.Load() {
-		return errNotLeading
-	}
-	return d.directory.Write(ctx, name, off, data)
+	return d.directory.Write(backend.Fenced(ctx, func() error {
+		if !d.partition.pool.leads() || d.partition.stale.Load() {
+			return errNotLeading
+		}
+		return nil
+	}), name, off, data)
 }
 
 func (p *Partition) labelKnown() bool { return p.Leased() && !p.stale.Load() }

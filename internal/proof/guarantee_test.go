@@ -46,14 +46,18 @@ func (s scarcity) open(t *testing.T) *client {
 	if s.poolCopies > 0 {
 		c.copiesIn(".", s.poolCopies)
 	}
+	c.measureWithReserves()
+	return c
+}
+
+func (c *client) measureWithReserves() {
 	for _, part := range c.Pool.Pool.Partitions() {
-		testpool.Eventually(t, "the reserve is whole", func() bool {
+		testpool.Eventually(c.t, "the reserve is whole", func() bool {
 			attr, err := part.Client().Stat(c.ctx, "nfsq/reserve/3")
 			return err == nil && attr.Size == 1<<20
 		})
 	}
 	c.Pool.Pool.Measure(c.ctx)
-	return c
 }
 
 func (c *client) copiesIn(at string, n int) {
@@ -67,9 +71,11 @@ func (c *client) copiesIn(at string, n int) {
 
 // besiege has writers outside every allocation take all that they can, and go on trying until stop.
 // It returns once each has been refused.
-func (c *client) besiege() (stop func()) {
+func (c *client) besiege() (stop func()) { return c.besiegeIn(".") }
+
+func (c *client) besiegeIn(at string) (stop func()) {
 	ctx, cancel := context.WithCancel(c.ctx)
-	round := c.stat(".").Entries
+	dir := c.stat(at)
 	var writers, refused sync.WaitGroup
 	for i, size := range []int{1 << 20, 1 << 20, 256 << 10, 16 << 10} {
 		refused.Add(1)
@@ -81,7 +87,7 @@ func (c *client) besiege() (stop func()) {
 				var err error
 				if file.Ref == 0 {
 					n++
-					file, err = c.FS.Create(c.root(), catalog.Root, fmt.Sprint("greedy", i, "-", round, "-", n), namespace.Spec{Kind: xref.File})
+					file, err = c.FS.Create(c.root(), dir.Ref, fmt.Sprint("greedy", i, "-", dir.Entries, "-", n), namespace.Spec{Kind: xref.File})
 				}
 				if err == nil {
 					_, _, err = c.FS.Write(c.root(), file.Ref, off, data, nfs3.Unstable)
@@ -179,6 +185,50 @@ func TestGuaranteeHoldsInAFullPool(t *testing.T) {
 			stop()
 		})
 	}
+}
+
+func TestGuaranteeHoldsAgainstWritersAtEveryGateway(t *testing.T) {
+	const size = 48 << 20
+	servers := testpool.Servers(t, 3)
+	for _, s := range servers {
+		s.Disk.SetCapacity(36 << 20)
+	}
+	tm := newTeam(t, servers)
+	c := tm.leader()
+	c.measureWithReserves()
+	c.allocate("job@1", size)
+	tm.awaitAll()
+	var sieges sync.WaitGroup
+	for i := range servers {
+		dir := fmt.Sprint("d@", i+1)
+		c.mkdir(dir)
+		sieges.Go(func() { tm.at(i).besiegeIn(dir)() })
+	}
+	sieges.Wait()
+	// Nobody forgets the promise while its catalog is between owners.
+	tm.gateway(1).Take(1)
+	for i := range servers {
+		if reserved := tm.gateway(i).Engine.Pool.Reserved(); reserved < size-1<<20 {
+			t.Errorf("gateway %d holds %d bytes back", i, reserved)
+		}
+	}
+	tm.leader().wantFilled("job@1/file", size, 1)
+}
+
+// Someone has taken the room that was promised, and all that is left is what the partitions keep for metadata.
+func TestGuaranteedWriteSpillsIntoTheRoomForMetadata(t *testing.T) {
+	c := scarcity{disks: []int64{40, 200}}.open(t)
+	c.allocate("job", 2<<20)
+	c.put("job/file@1", large)
+	for i, left := range []uint64{0, 3500 << 10} {
+		space, err := c.Pool.Pool.Partitions()[i].Client().Space(c.ctx)
+		c.must(err)
+		c.Servers[i].Disk.SetCapacity(int64(space.Total - space.Free + left))
+	}
+	c.Pool.Pool.Measure(c.ctx)
+	c.write("job/file@1", 0, 1<<20)
+	c.wantContent("job/file@1", noise(1<<20))
+	c.Servers[0].Disk.SetCapacity(40 << 20)
 }
 
 func TestNobodyEatsAnothersGuarantee(t *testing.T) {

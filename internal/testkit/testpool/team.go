@@ -23,7 +23,8 @@ type Team struct {
 
 	t        testing.TB
 	gateways []*Gateway
-	owners   sync.Map // of xref.CatalogID to *Gateway
+	size     atomic.Int32 // of gateways
+	owners   sync.Map     // of xref.CatalogID to *Gateway
 	hook     atomic.Pointer[func(PeerCall) Fate]
 }
 
@@ -81,6 +82,7 @@ func (team *Team) Start() *Gateway {
 	g.Life, g.end = context.WithCancel(context.Background())
 	g.Options.Pool.Team = g
 	g.Options.Pool.Log = team.Options.Pool.Log.With("gateway", len(team.gateways))
+	team.size.Add(1)
 	g.Open()
 	g.AwaitUp()
 	team.gateways = append(team.gateways, g)
@@ -185,6 +187,9 @@ func (g *Gateway) ID() string {
 	}
 	return "cluster-test"
 }
+
+// Size implements peer.Team.
+func (g *Gateway) Size() int { return int(g.team.size.Load()) }
 
 // Owns implements peer.Team.
 func (g *Gateway) Owns(id xref.CatalogID) bool {
