@@ -126,6 +126,11 @@ func (c *client) reopenSeeing(ids ...pool.ID) {
 	}
 	c.must(os.RemoveAll(c.Options.IndexDir))
 	c.Open()
+	for _, part := range c.Pool.Pool.Partitions() { // the pool does not wait for one that is slow
+		if slices.Contains(ids, part.ID) {
+			testpool.Eventually(c.t, part.Name()+" is up", part.Up)
+		}
+	}
 }
 
 func (c *client) allBut(gone pool.ID) (ids []pool.ID) {
