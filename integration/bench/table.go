@@ -4,6 +4,8 @@ import (
 	"flag"
 	"slices"
 	"time"
+
+	"nfsquared/integration/internal/lab"
 )
 
 // comparison is the main table: workloads by targets.
@@ -26,9 +28,15 @@ func tableCommand(flags *flag.FlagSet) func(*bench) {
 	choose(flags, "targets", "those installed", targets, &c.targets)
 	choose(flags, "workloads", "all", workloads, &c.workloads)
 	flags.StringVar(&c.nfsload, "nfsload", "", "run the `PROGRAM` nfsload as the client; the default -pause is then "+afterRemoves.String())
+	other := flags.String("against", "", "add a pool of bundled partitions under another `BINARY`, and the ratio of ours to it")
 	return func(b *bench) {
 		if c.targets == nil {
 			c.targets = installedTargets()
+		}
+		if *other != "" {
+			c.targets = append(c.targets, target{otherBinary, "", func(b *bench) server {
+				return served(lab.StartGateway(b, lab.GatewayOptions{Binary: *other, Unchecked: true}))
+			}})
 		}
 		if c.nfsload != "" && !given(flags, "pause") {
 			b.pause = afterRemoves
@@ -103,6 +111,11 @@ func (c *comparison) table() table {
 		case bundled:
 			column("target", func(w workload) string { return atLeast(w.bundledGoal, ratio(w)) })
 		}
+	}
+	if chosen := names(c.targets); slices.Contains(chosen, otherBinary) && slices.Contains(chosen, bundled) {
+		column(bundled+" ÷ "+otherBinary, func(w workload) string {
+			return decimal(c.rates[cell{bundled, w.name}].over(c.rates[cell{otherBinary, w.name}]))
+		})
 	}
 	return t
 }

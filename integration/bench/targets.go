@@ -25,6 +25,7 @@ const (
 	ganesha     = "ganesha"
 	ganeshaPool = "ganesha-pool"
 	bundled     = "bundled"
+	otherBinary = "other"
 )
 
 var targets = []target{

@@ -1,6 +1,7 @@
 package lab
 
 import (
+	"cmp"
 	"crypto/tls"
 	"encoding/json"
 	"fmt"
@@ -14,7 +15,8 @@ import (
 type GatewayOptions struct {
 	Partitions []Export // none: three bundled ones
 	Flags      []string
-	Guests     bool // admit guests, unsquashed
+	Binary     string // in place of the one that was built
+	Guests     bool   // admit guests, unsquashed
 	NonRoot    bool
 	// Host, if set, is where the gateway runs: on every address, admitting the whole network unsquashed, and with
 	// the portmapper on. Elsewhere that is off, since port 111 is shared with other tests or is not the lab's at all.
@@ -62,7 +64,7 @@ func StartGateway(t T, options GatewayOptions) *Gateway {
 		args = append(args, "--listen", listen, "--admin", admin)
 	}
 	command := Nfsq(append(args, options.Flags...)...)
-	command.Dir, command.NonRoot = home, options.NonRoot
+	command.Args[0], command.Dir, command.NonRoot = cmp.Or(options.Binary, command.Args[0]), home, options.NonRoot
 
 	g := &Gateway{
 		Export: Export{Host: address, Path: "/pool", NFSPort: port, MountPort: port},
