@@ -30,6 +30,7 @@ import (
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/portmap"
+	"nfsquared/internal/tally"
 	"nfsquared/placement"
 )
 
@@ -100,6 +101,8 @@ type Gateway struct {
 	locks      *nlm.Server
 	control    *control.Files
 	team       *team // nil for a lone gateway
+	calls      tally.NFS
+	visitors   func() []oncrpc.Visitor
 
 	undo    []func(context.Context) error // what Close runs, last first
 	closing sync.Once
@@ -234,7 +237,8 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	if g.team != nil {
 		programs = g.route(s)
 	}
-	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, programs...)
+	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, counted(programs, &g.calls)...)
+	g.visitors = rpc.Visitors
 	if g.team != nil {
 		g.team.front.Store(rpc)
 	}
@@ -263,6 +267,7 @@ func (g *Gateway) serveAdmin(ctx context.Context, rules access.Rules, config Con
 		return err
 	}
 	opts := admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS}
+	opts.URL, opts.Calls, opts.Visitors = admin.URLOf(g.admin.Addr().(*net.TCPAddr), config.AdminTLS), &g.calls, g.visitors
 	if g.team != nil {
 		g.relayAdmin(opts, config, local)
 		return nil

@@ -116,6 +116,7 @@ func serve(cmd *cobra.Command, settings config.Serve) error {
 	go paceCollector(cmd.Context())
 	o := output{out: cmd.OutOrStdout()}
 	o.line("The pool is ready. Mount it with:\n\n  sudo %s\n", g.MountCommand())
+	o.line("For a link to the web console, run:\n\n  %s\n", consoleCommandLine(settings.Data))
 	select {
 	case <-cmd.Context().Done():
 	case <-g.Failed():

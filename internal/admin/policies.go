@@ -80,6 +80,11 @@ func (s *Server) rule(ctx context.Context, args PolicyArgs) (placer.Rule, error)
 	return rule, err
 }
 
+func (s *Server) checkPolicy(ctx context.Context, args PolicyArgs) (None, error) {
+	_, err := s.rule(ctx, args)
+	return None{}, err
+}
+
 func (s *Server) setPolicy(ctx context.Context, args PolicyArgs) (Policies, error) {
 	rule, err := s.rule(ctx, args)
 	if err == nil {

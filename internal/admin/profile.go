@@ -21,7 +21,6 @@ func (s *Server) serveProfiles() {
 			askForToken(w)
 			return
 		}
-		w.Header().Set("X-Content-Type-Options", "nosniff")
 		switch name := r.PathValue("name"); name {
 		case "profile":
 			record(w, r, pprof.StartCPUProfile, pprof.StopCPUProfile)

@@ -54,7 +54,7 @@ var (
 	// repeatable routes go on at the next leader.
 	repeatable = []string{
 		string(GetStatus), string(Where), string(Dump), string(ListLocks), string(ListJobs), string(WaitJob), string(ListPolicies),
-		string(Explain), string(ListVolumes), string(GetRules), string(GetAllocation), string(GetLayout),
+		string(Explain), string(ListVolumes), string(GetRules), string(GetAllocation), string(GetLayout), string(Browse), string(CheckPolicy),
 	}
 
 	errNoLeader = errors.New("no gateway leads the pool just now; `nfsq status` says more")
@@ -71,6 +71,8 @@ func NewRelay(e *engine.Engine, opts Options, node *cluster.Node) *Relay {
 	r := &Relay{Server: s, node: node}
 	GetStatus.serve(s, r.status)
 	GetToken.serve(s, func(context.Context, None) (Token, error) { return Token{opts.Token}, nil })
+	r.serveActivity()
+	s.serveMetrics(r.standing)
 	s.serveProfiles()
 	s.mux.HandleFunc("POST "+prefix+"{route...}", r.pass)
 	atLeader.Serve(node, r.carryOut)
@@ -84,6 +86,13 @@ func (r *Relay) Lead(locks *nlm.Manager) (*Server, error) {
 	s, err := NewServer(r.engine, opts)
 	r.term.Store(s)
 	return s, err
+}
+
+func (r *Relay) standing() (led *jobs.Manager, gateways int) {
+	if s := r.term.Load(); s != nil && s.http.BaseContext(nil).Err() == nil {
+		led = s.jobs
+	}
+	return led, len(r.node.Gateways())
 }
 
 func (r *Relay) carryOut(ctx context.Context, _ xref.CatalogID, call relayed) (answer recorded, _ error) {

@@ -15,6 +15,11 @@ const (
 	Where     Route[PathArgs, Location]  = "where"
 	Dump      Route[DumpArgs, Directory] = "dump"
 
+	GetActivity Route[None, Activity]    = "activity"
+	Browse      Route[DumpArgs, Page]    = "browse"
+	GetLink     Route[None, Link]        = "console/link"
+	SignIn      Route[SignInArgs, Token] = "console/sign-in" // the one that needs no token
+
 	ListLocks Route[None, Locks]               = "locks"
 	FreeLocks Route[FreeLocksArgs, FreedLocks] = "locks/free"
 
@@ -29,6 +34,7 @@ const (
 
 	ListPolicies Route[None, Policies]        = "policies"
 	SetPolicy    Route[PolicyArgs, Policies]  = "policies/set"
+	CheckPolicy  Route[PolicyArgs, None]      = "policies/check"
 	Explain      Route[PathArgs, Explanation] = "policies/explain"
 	Simulate     Route[PolicyArgs, jobs.Job]  = "policies/simulate"
 
@@ -55,6 +61,9 @@ func (s *Server) routes() {
 	GetToken.serve(s, func(context.Context, None) (Token, error) { return Token{s.opts.Token}, nil })
 	Where.serve(s, byPath(s, s.Locate))
 	Dump.serve(s, s.dump)
+	Browse.serve(s, s.browse)
+	GetActivity.serve(s, s.activity)
+	s.serveMetrics(func() (*jobs.Manager, int) { return s.jobs, 1 })
 	s.serveProfiles()
 
 	ListLocks.serve(s, s.listLocks)
@@ -79,6 +88,7 @@ func (s *Server) routes() {
 	m := mover.Mover{Engine: s.engine}
 	ListPolicies.serve(s, s.policies)
 	SetPolicy.serve(s, s.setPolicy)
+	CheckPolicy.serve(s, s.checkPolicy)
 	Explain.serve(s, s.explain)
 	Simulate.serve(s, starter(s, "simulate", false, s.rule, m.Simulate))
 

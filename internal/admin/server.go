@@ -1,4 +1,4 @@
-// Package admin is the gateway's HTTP API, and its client.
+// Package admin is the gateway's HTTP API and metrics, and the API's client.
 //
 // Every route takes one JSON object by POST and answers one. A failure is a
 // status of 400 or more with {"error": "..."}. Callers on the Unix socket are
@@ -16,6 +16,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/url"
 	"strings"
 	"sync"
 	"time"
@@ -26,7 +27,9 @@ import (
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/mover"
 	"nfsquared/internal/nlm"
+	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/tally"
 )
 
 // Options configure a Server.
@@ -38,6 +41,10 @@ type Options struct {
 	TLS   *tls.Config  // what the gateway offers its clients
 	// Serving, if set, reports whether clients can use the gateway now.
 	Serving func() bool
+	URL     url.URL // of the admin port
+	// Calls and Visitors are those of the gateway's own clients.
+	Calls    *tally.NFS
+	Visitors func() []oncrpc.Visitor
 }
 
 // Server serves the API of one gateway.
@@ -48,6 +55,8 @@ type Server struct {
 	http   *http.Server
 	mux    *http.ServeMux
 	end    context.CancelFunc
+
+	started time.Time
 
 	convert      func(context.Context, mover.LayoutRequest) (jobs.Job, error)
 	layoutJobs   jobs.Kind[mover.LayoutJob]
@@ -71,9 +80,9 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 
 func newServer(e *engine.Engine, opts Options) (*Server, context.Context) {
 	life, end := context.WithCancel(context.Background())
-	s := &Server{engine: e, opts: opts, jobs: jobs.New(e.Pool, e.Log), mux: http.NewServeMux(), end: end}
+	s := &Server{engine: e, opts: opts, jobs: jobs.New(e.Pool, e.Log), mux: http.NewServeMux(), end: end, started: time.Now()}
 	s.http = &http.Server{
-		Handler: s.mux, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: time.Minute,
+		Handler: s.guarded(s.mux), ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: time.Minute,
 		BaseContext: func(net.Listener) context.Context { return life },
 		ConnState:   limitConnections(maxConnections), MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog: slog.NewLogLogger(e.Log.Handler(), slog.LevelDebug),
@@ -85,6 +94,7 @@ func newServer(e *engine.Engine, opts Options) (*Server, context.Context) {
 		}
 		_, _ = io.WriteString(w, "ok\n")
 	})
+	s.serveConsole()
 	return s, life
 }
 
@@ -128,7 +138,7 @@ func (route Route[Args, Result]) serve(s *Server, do func(context.Context, Args)
 	s.mux.HandleFunc("POST "+prefix+string(route), func(w http.ResponseWriter, r *http.Request) {
 		s.serving.RLock()
 		defer s.serving.RUnlock()
-		if !s.admits(r) {
+		if string(route) != string(SignIn) && !s.admits(r) {
 			askForToken(w)
 			return
 		}
@@ -167,7 +177,6 @@ func askForToken(w http.ResponseWriter) {
 
 func reply[T any](w http.ResponseWriter, status int, body T) {
 	w.Header().Set("Content-Type", "application/json")
-	w.Header().Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(status)
 	_ = json.NewEncoder(w).Encode(body) // the caller has gone
 }

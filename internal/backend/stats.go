@@ -4,6 +4,8 @@ import (
 	"context"
 	"sync/atomic"
 	"time"
+
+	"nfsquared/internal/tally"
 )
 
 // Stats describe a client's traffic since it was made.
@@ -23,6 +25,7 @@ type counters struct {
 	bytesRead, bytesWritten atomic.Uint64
 	latency, lastReply      atomic.Int64 // nanoseconds
 	lastError               atomic.Pointer[error]
+	took                    tally.Histogram
 }
 
 // Stats returns the present figures.
@@ -45,11 +48,15 @@ func (c *Client) Stats() Stats {
 	return s
 }
 
+// Durations returns how long the server took over the calls that it has answered.
+func (c *Client) Durations() tally.Durations { return c.stats.took.Read() }
+
 // replied notes a reply. Of two racing samples one may be lost, which an
 // average can bear.
 func (n *counters) replied(sent time.Time) {
 	const weight = 8
 	took := time.Since(sent)
+	n.took.Observe(took)
 	n.lastReply.Store(sent.Add(took).UnixNano())
 	average := int64(took)
 	if old := n.latency.Load(); old != 0 {

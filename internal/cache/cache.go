@@ -15,6 +15,13 @@ type Cache[K comparable, V any] struct {
 	mu         sync.Mutex // guards the fields below
 	young, old map[K]V
 	youngCost  int
+	stats      Stats
+}
+
+// Stats describes a cache, and its use since it was made.
+type Stats struct {
+	Hits, Misses, Evictions uint64
+	Items                   int
 }
 
 // New returns a cache whose entries' costs add up to at most about budget.
@@ -32,7 +39,20 @@ func (c *Cache[K, V]) Get(key K) (V, bool) {
 			c.add(key, v)
 		}
 	}
+	if ok {
+		c.stats.Hits++
+	} else {
+		c.stats.Misses++
+	}
 	return v, ok
+}
+
+// Stats returns the present figures.
+func (c *Cache[K, V]) Stats() Stats {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.stats.Items = len(c.young) + len(c.old)
+	return c.stats
 }
 
 // Put sets the value for key.
@@ -69,6 +89,7 @@ func (c *Cache[K, V]) add(key K, v V) {
 	delete(c.old, key)
 	cost := c.cost(key, v)
 	if c.youngCost+cost > c.budget/2 {
+		c.stats.Evictions += uint64(len(c.old))
 		c.young, c.old, c.youngCost = map[K]V{}, c.young, 0
 	}
 	c.young[key] = v

@@ -92,9 +92,10 @@ type Manager struct {
 
 	starting sync.Mutex // one start at a time
 
-	mu   sync.Mutex // guards the fields below, and every run's Job
-	runs []*run
-	last ID
+	mu    sync.Mutex // guards the fields below, and every run's Job
+	runs  []*run
+	last  ID
+	ended map[Class]uint64
 }
 
 type run struct {
@@ -106,7 +107,7 @@ type run struct {
 
 // New returns the manager of a pool's jobs.
 func New(p *pool.Pool, log *slog.Logger) *Manager {
-	m := &Manager{pool: p, log: log, kinds: map[string]runner{}}
+	m := &Manager{pool: p, log: log, kinds: map[string]runner{}, ended: map[Class]uint64{}}
 	m.life, m.end = context.WithCancel(context.Background())
 	return m
 }
@@ -251,6 +252,7 @@ func (m *Manager) carryOut(ctx context.Context, r *run, isStored bool) {
 		r.State, r.Error = Failed, err.Error()
 		m.log.Warn("a job failed", "job", r.ID, "title", r.Title, "err", err)
 	}
+	m.ended[Class{r.Kind, r.State}]++
 }
 
 func (m *Manager) describe(r *run) Job {

@@ -37,6 +37,7 @@ type serverConn struct {
 	route   Route
 	account account
 	sender  replySender
+	traffic traffic
 
 	unsent   sync.WaitGroup // calls and batches that have left the reader
 	serving  atomic.Int32   // calls with workers
@@ -163,6 +164,8 @@ func (c *serverConn) readCall() error {
 	}
 	c.readStall.stop()
 	c.idle.restart()
+	c.traffic.calls.Add(1)
+	c.traffic.received.Add(uint64(len(record)))
 	call, d := c.call, &c.server.dispatcher
 	call.request = owner
 	if err := d.accept(call, record); err != nil {
@@ -241,6 +244,7 @@ func (c *serverConn) takeCall() *Call {
 // answerOnReader sends the present call's reply, in the batch if it fits.
 func (c *serverConn) answerOnReader() error {
 	call := c.call
+	c.traffic.sent.Add(uint64(call.resultSize()))
 	size := len(call.headerSpace) + call.resultSize()
 	if size > batchSize || call.tail.file != nil {
 		if call.charged.calls == 0 {
@@ -286,6 +290,7 @@ func (c *serverConn) serve(call *Call) {
 		return
 	}
 	c.chargeReply(call)
+	c.traffic.sent.Add(uint64(call.resultSize()))
 	small := call.resultSize() < batchSize
 	if c.sender.enqueue(outgoing{call: call}) {
 		if small && others > 0 {

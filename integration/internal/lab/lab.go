@@ -205,6 +205,7 @@ func Require(t T, programs ...string) {
 // debianPackages names the packages of those programs whose package is called something else.
 var debianPackages = map[string]string{
 	"busybox":      "busybox-static",
+	"chromedriver": "chromium-driver",
 	"etcd":         "etcd-server",
 	"ganesha.nfsd": "nfs-ganesha nfs-ganesha-vfs",
 	"glusterd":     "glusterfs-server nfs-ganesha-gluster",

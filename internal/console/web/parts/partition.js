@@ -1,0 +1,21 @@
+// How a partition is shown wherever it is named: in a colour that it has on every page.
+
+import { h } from '../lib/dom.js';
+import { pill } from './widgets.js';
+
+const HUES = 8;
+
+function coloured(partition, status, ...more) {
+  const index = status?.partitions.findIndex(p => p.name === partition) ?? -1;
+  return h('span.chip', { class: index >= 0 && `hue${index % HUES}` }, partition, more);
+}
+
+export function chip(partition, status) {
+  const down = status?.partitions.some(p => p.name === partition && p.state === 'down');
+  return coloured(partition, status, down && h('b.ink.bad', {}, ' down'));
+}
+
+export const chipAndState = (p, status) => h('span.row', {},
+  coloured(p.name, status),
+  pill(p.state === 'up' ? 'good' : 'bad', p.state),
+  p.role !== 'active' && pill('warn', p.role));
