@@ -52,12 +52,13 @@ func TestMetrics(t *testing.T) {
 	t.Parallel()
 	log := new(logBook)
 	r := startRig(t, 3, Config{Policy: byName(), Log: slog.New(slog.NewTextHandler(log, nil))})
-	api, started, before := admin.Local(r.config.Data), log.String(), r.scrape()
+	api, lines, before := admin.Local(r.config.Data), log.count("\n"), r.scrape()
 
 	const private = "p2.private"
 	f := r.file(r.root, private, alice, 0o644)
 	r.put(f, 0, noise(1, large))
 	r.wantBytes(f, 0, noise(1, large))
+	r.put(f, large, noise(2, maxTransfer)) // more than a job with a rate copies at once
 	for range 3 {
 		r.ok(r.Lookup(r.root, private).Status)
 	}
@@ -124,11 +125,10 @@ func TestMetrics(t *testing.T) {
 		}
 	})
 
-	equal(t, "the log of a healthy gateway", log.String(), started)
+	equal(t, "lines logged while all was well", log.count("\n")-lines, 0)
 	r.file(r.root, "\x1b[2J\u202e\nlevel=INFO", alice, 0o644)
-	if line := strings.TrimPrefix(log.String(), started); strings.Count(line, "\n") != 1 || strings.ContainsAny(line, "\x1b\u202e") {
-		t.Errorf("a policy that fails with a file's name logs %q, want one printable line", line)
-	}
+	equal(t, "lines logged for a policy that fails with a file's name", log.count("\n")-lines, 1)
+	equal(t, "control characters in the log", log.count("\x1b")+log.count("\u202e"), 0)
 	equal(t, "policy failures", r.scrape().sum("nfsq_policy_failures"), 1)
 
 	// Nothing that needs p1 can end before it thaws, so a scrape that waited for it would hang.

@@ -24,10 +24,12 @@ type console struct {
 	t          *testing.T
 	gateway    *lab.Gateway
 	partitions []*lab.Bundled
+	cluster    *lab.Cluster
+	spare      *lab.Bundled
 }
 
 func startConsole(t *testing.T) *console {
-	c := &console{Browser: lab.StartBrowser(t), t: t}
+	c := &console{Browser: lab.StartBrowser(t), t: t, spare: lab.StartBundled(t)}
 	c.Resize(wide, windowHeight)
 	var exports []lab.Export
 	for range 3 {

@@ -3,6 +3,7 @@ package integration
 import (
 	"fmt"
 	"net/http"
+	"os/exec"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"time"
 
 	"nfsquared/integration/internal/lab"
+	"nfsquared/internal/nfs3"
 )
 
 // TestConsole is one operator's session, so each step builds on those before.
@@ -20,9 +22,7 @@ func TestConsole(t *testing.T) {
 	for _, step := range []func(){
 		c.signIn, c.seeEmptyPool, c.putFiles, c.seeBusyPool, c.browse, c.tunePlacement, c.addAndDrain, c.loseServers, c.seeCluster,
 	} {
-		start := time.Now()
 		step()
-		t.Log(time.Since(start))
 	}
 }
 
@@ -89,9 +89,12 @@ func (c *console) putFiles() {
 		c.gateway.Run("mkalloc", "/pool/"+allocation[0], allocation[1])
 	}
 	c.gateway.Run("put", filepath.Join(source, "films", "night.mp4"), "/pool/teams/editing")
-	for _, tree := range []string{"films", "odd", "many"} {
-		c.gateway.Run("put", filepath.Join(source, tree), "/pool")
-	}
+	c.gateway.Run("move", "/pool/teams", "--to", "p3")
+	c.gateway.Run("set", "p3", "--close") // so that a policy has films to bring there
+	c.gateway.Run("put", filepath.Join(source, "films"), "/pool")
+	c.gateway.Run("set", "p3", "--open")
+	c.gateway.Run("put", filepath.Join(source, "odd"), "/pool")
+	c.gateway.Run("put", filepath.Join(source, "many"), "/pool")
 	c.gateway.Run("volume", "create", "home", "--size", "4M")
 }
 
@@ -99,7 +102,12 @@ func (c *console) seeBusyPool() {
 	c.visit("")
 	stop := keepBusy(c.t, c.gateway.Export)
 	defer stop()
-	c.gateway.Run("scrub", "/pool/films", "--rate", "400K", "--detach")
+	c.Reload()
+	rate := "1K"
+	if *screenshots != "" {
+		rate = "400K" // which is half done by then
+	}
+	c.gateway.Run("scrub", "/pool/films", "--rate", rate, "--detach")
 	c.Await("#calls .figure", `^[1-9]`)
 	c.Await("#throughput", `[KM]iB/s read [\d.]+ [KM]iB/s write`)
 	c.Await("#clients tbody tr", `^127\.0\.0\.1 \d+ connections? [1-9]`)
@@ -132,7 +140,7 @@ func (c *console) browse() {
 	c.look("files")
 	c.Click(`a[href="#/files` + path + `"]`)
 	for _, file := range at.Files {
-		c.Await("#pieces tr", "^"+file.Partition+" current all of it "+file.Path+"$")
+		c.Await("#pieces tr", "^"+file.Partition+" current all "+file.Path+"$")
 	}
 	c.look("file")
 
@@ -183,6 +191,13 @@ func (c *console) tunePlacement() {
 	c.Await(".editor .marked", "^2$")
 	c.look("placement-error")
 
+	c.Click("#apply")
+	c.visit("partitions")
+	c.Open(c.gateway.Admin + "/#/placement/pool/films")
+	c.Await("#fault", "undefined: nowhere") // the edit was kept
+	c.Click("#discard")
+	c.Await("#fault", "compiles")
+
 	c.Paste("#source", "def place(file, partitions):\n    first = partitions[0]\n    return partitions[9]")
 	c.Click("#simulate")
 	c.Await("#simulation", "It fails for 6 files")
@@ -197,13 +212,13 @@ def place(file, partitions):
 `
 	c.Paste("#source", script)
 	c.Click("#simulate")
-	c.Await("#simulation", "of 6 files would move")
+	c.Await("#simulation", "5 of 6 files would move, 15 MiB")
 	bars := lab.Eval[[]float64](c.Browser, `return [...document.querySelectorAll('.bars[data-key=p3] rect')].map(r => r.width.baseVal.value)`)
 	if len(bars) != 2 || bars[0] <= 0 || bars[1] <= bars[0] {
 		c.t.Errorf("the bars of p3 are %v long, want it to grow", bars)
 	}
 	if policies := c.gateway.Run("policy", "show"); strings.Contains(policies, "/pool/films") {
-		c.t.Errorf("a simulation has set the policy:\n%s", policies)
+		c.t.Errorf("a simulation, or a script with an error, has set the policy:\n%s", policies)
 	}
 	c.Click("#move-files")
 	c.Click("#apply")
@@ -223,38 +238,42 @@ func (c *console) addAndDrain() {
 	c.Paste("#add-url", "nonsense")
 	c.Press(lab.Enter)
 	c.Await("#add [role=alert]", "nonsense")
-	c.Paste("#add-url", lab.StartBundled(c.t).URL())
+	c.Paste("#add-url", c.spare.URL())
 	c.Press(lab.Tab + "spare" + lab.Tab + "80M" + lab.Tab + "rack=<b>7</b>" + lab.Enter)
 	c.Await(".member", "^spare up rack=<b>7</b> .* of 80 MiB")
 	c.Click(`[aria-label="Close spare"]`)
 	c.Await(".member", "^spare up closed")
 	c.look("partitions")
 
-	c.Click(`[aria-label="Drain spare"]`)
-	c.Await("dialog", `Drain spare\?`)
+	c.Click(`[aria-label="Drain p2"]`)
+	c.Await("dialog", `Drain p2\? What it holds \([1-9]\d* files`)
 	c.Press(lab.Enter) // the focus is on Cancel
 	c.AwaitNone("dialog")
 	if jobs := c.gateway.Run("jobs"); strings.Contains(jobs, "drain") {
 		c.t.Errorf("a drain began without a yes:\n%s", jobs)
 	}
-	c.Click(`[aria-label="Drain spare"]`)
+	c.Click(`[aria-label="Drain p2"]`)
 	c.Type("#drain-rate", "fast"+lab.Enter)
 	c.Await("dialog [role=alert]", "not a size")
 	c.look("drain")
 	c.Type("#drain-rate", "1G"+lab.Enter)
-	c.Await("#jobs li", "drain spare .* done")
-	c.AwaitNone(".member[data-key=spare]")
-	if left := c.gateway.Status().Partitions; len(left) != len(c.partitions) {
-		c.t.Errorf("after the drain the pool has %+v", left)
+	c.Await("#jobs li", "drain p2 .* done")
+	c.AwaitNone(".member[data-key=p2]")
+	if status := c.gateway.Run("status"); strings.Contains(status, "p2") {
+		c.t.Errorf("after the drain:\n%s", status)
 	}
 }
 
 func (c *console) loseServers() {
 	c.visit("")
 	c.partitions[2].Kill()
+	if _, err := exec.LookPath("etcd"); err == nil && lab.Isolated() {
+		c.cluster = lab.StartCluster(c.t, 2) // for the next step, while the pool takes its time to give up on p3
+	}
 	c.Await("#verdict", "attention .*p3 is down")
 	c.Await("#copies li", "on p3 down out of reach")
 	c.Await(`[aria-label="Health of p3"] .bad`, "")
+	c.Await("#copies li", "on p1 1 of 2 mirrors") // since spare is closed
 	letChartsFill(10 * time.Second)
 	c.look("overview-trouble")
 	c.partitions[2].Start()
@@ -268,29 +287,34 @@ func (c *console) loseServers() {
 }
 
 func (c *console) seeCluster() {
-	cluster := lab.StartCluster(c.t, 2)
-	leader := cluster.Owner("p1")
-	member := cluster.Others(leader)[0]
+	lab.Require(c.t, "etcd")
+	leader := c.cluster.Owner("p1")
+	member := c.cluster.Others(leader)[0]
 	c.Open(strings.TrimSpace(member.Run("console")))
-	keepBusy(c.t, leader.Export)()
 	client := dialRaw(c.t, leader.Export)
-	_, err := client.list(c.t.Context(), client.root)
+	_, err := client.create(c.t.Context(), nfs3.DirOp{Dir: client.root, Name: "shared"}, false)
 	lab.Must(c.t, err)
 	c.Await("#gateways tr", `\(this one\) `+member.Host+`:\d+ member`)
 	c.Await("#gateways tr", leader.Host+`:\d+ leader`)
 	c.Await("#clients tr", "to "+leader.Host)
 	for g, own := range map[*lab.Gateway]int{leader: 1, member: 0} {
 		_, metrics := askAdmin(c.t, http.MethodGet, g.Admin+"/metrics", "", "")
-		for _, series := range []string{"nfsq_gateway_leader", `nfsq_nfs_calls_total{procedure="READDIR"}`} {
+		for _, series := range []string{"nfsq_gateway_leader", `nfsq_nfs_calls_total{procedure="CREATE"}`} {
 			if want := fmt.Sprintf("\n%s %d\n", series, own); !strings.Contains(metrics, want) {
 				c.t.Errorf("the metrics of %s lack %q", g.Host, want)
 			}
 		}
 	}
 	c.Open(member.Admin + "/#/files/pool")
-	c.Await("#entries", "render-0.exr")
+	c.Await("#entries", "shared")
 	c.visit("")
-	leader.Stop()
+	if *soak { // this waits for a lease to run out
+		leader.Kill()
+		c.Await("#gateways tr", leader.Host+`:\d+ not answering`)
+		c.look("overview-failover")
+	} else {
+		leader.Stop()
+	}
 	c.Await("#gateways tr", leader.Host+`:\d+ gone`)
 	c.Await("#gateways tr", member.Host+`:\d+ leader`)
 	c.look("overview-cluster")

@@ -89,7 +89,7 @@ func (b *Browser) post(path string, args object, result any) {
 // until tries again for as long as attempt fails.
 func (b *Browser) until(attempt func() error) {
 	b.t.Helper()
-	deadline := time.Now().Add(15 * time.Second)
+	deadline := time.Now().Add(Patience)
 	for err := attempt(); err != nil; err = attempt() {
 		if time.Now().After(deadline) {
 			b.t.Fatalf("%v\nThe page says:\n%s\nFaults: %q", err, abridge(Eval[string](b, "return document.body.innerText")), b.Faults())
@@ -102,6 +102,12 @@ func (b *Browser) until(attempt func() error) {
 func (b *Browser) Open(url string) {
 	b.t.Helper()
 	b.post("/url", object{"url": url}, nil)
+}
+
+// Reload loads the page anew.
+func (b *Browser) Reload() {
+	b.t.Helper()
+	b.post("/refresh", object{}, nil)
 }
 
 // Eval runs the body of a function in the page.

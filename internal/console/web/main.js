@@ -2,7 +2,6 @@
 
 import { session } from './lib/api.js';
 import { h, render } from './lib/dom.js';
-import { clock } from './lib/format.js';
 import { Monitor } from './lib/monitor.js';
 import { currentRoute, href } from './lib/route.js';
 import { filesPage } from './pages/files.js';
@@ -10,6 +9,7 @@ import { overviewPage } from './pages/overview.js';
 import { partitionsPage } from './pages/partitions.js';
 import { placementPage } from './pages/placement.js';
 import { signInPage } from './pages/signin.js';
+import { showContact } from './parts/contact.js';
 
 // A page is a function of {route, monitor, signal}. The signal fires when the page is left.
 const pages = [
@@ -24,16 +24,6 @@ const [nav, banner, main, signOut] = ['nav', 'banner', 'main', 'sign-out'].map(i
 let monitor = null;
 let visit = new AbortController();
 
-function showContact() {
-  const { activity, status } = monitor ?? {};
-  const lost = activity?.error?.unanswered;
-  document.body.classList.toggle('lost', Boolean(lost));
-  render(banner, lost
-    ? h('p', {}, h('strong', {}, 'This gateway does not answer. '),
-      activity.heard && `What you see is from ${clock(activity.heard)}. `, 'The console keeps trying.')
-    : status?.error && !status.error.unanswered && h('p', {}, status.error.message));
-}
-
 function showPage() {
   visit.abort();
   visit = new AbortController();
@@ -41,7 +31,7 @@ function showPage() {
   if (!session.active) {
     monitor?.stop();
     monitor = null;
-    showContact();
+    showContact(banner, null);
     nav.replaceChildren();
     document.title = 'Sign in · nfsquared';
     main.replaceChildren(signInPage());
@@ -49,7 +39,7 @@ function showPage() {
     return;
   }
   monitor ??= new Monitor();
-  monitor.watch(showContact, visit.signal);
+  monitor.watch(() => showContact(banner, monitor), visit.signal);
   const route = currentRoute();
   const page = pages.find(p => p.name === route.page) ?? pages[0];
   render(nav, pages.map(p => h('a', { href: href(p.name), 'aria-current': p === page && 'page' }, p.title)));

@@ -6,6 +6,9 @@ export class Feed {
   heard = null;
   error = null;
 
+  /** When the question that is still open was asked. */
+  asked = null;
+
   #wake = null;
   #hurried = false;
 
@@ -22,13 +25,14 @@ export class Feed {
 
   async #run(ask, seconds, onChange, signal) {
     while (!signal.aborted) {
-      this.#hurried = false;
+      [this.asked, this.#hurried] = [Date.now(), false];
       try {
         this.value = await ask(signal);
         [this.heard, this.error] = [Date.now(), null];
       } catch (error) {
         this.error = error;
       }
+      this.asked = null;
       if (signal.aborted) return;
       onChange(this);
       await new Promise(wake => {

@@ -6,12 +6,11 @@ export const number = n => n.toLocaleString('en-US', { maximumFractionDigits: n 
 
 export const count = (n, one, many = `${one}s`) => `${number(n)} ${n === 1 ? one : many}`;
 
-/** Rounds as the command line does. */
 export function size(bytes) {
   if (bytes < 1023.5) return `${Math.round(bytes)} B`;
   let value = bytes / 1024, unit = 0;
-  for (; value >= 1023.95; unit++) value /= 1024;
-  return `${Number(value.toFixed(1))} ${UNITS[unit]}iB`;
+  for (; value >= 1023.5; unit++) value /= 1024;
+  return `${Number(value.toFixed(value < 100 ? 1 : 0))} ${UNITS[unit]}iB`;
 }
 
 export const speed = bytesPerSecond => `${size(bytesPerSecond)}/s`;

@@ -16,7 +16,7 @@ export class Monitor {
   constructor() {
     const { signal } = this.#life;
     const tell = () => this.#changes.dispatchEvent(new Event('change'));
-    this.status = new Feed(() => call('status', {}, signal), 2, tell, signal);
+    this.status = new Feed(() => call('status', {}, signal), 1, tell, signal);
     this.jobs = new Feed(() => call('jobs', {}, signal), 1, tell, signal);
     this.activity = new Feed(() => call('activity', {}, AbortSignal.timeout(PATIENCE_MS)), 1, ({ value, error }) => {
       if (error) this.traffic.addGap();

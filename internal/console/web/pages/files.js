@@ -39,7 +39,7 @@ async function askVolumes(signal) {
   const { volumes } = await call('volumes', {}, signal);
   return () => h('section.card', {}, table([
     { title: 'Volume', cell: v => [link(`/${v.name}`, 'directory', v.name), v.state !== 'exported' && pill('warn', v.state)] },
-    { title: 'Clients', kind: 'optional', cell: v => name(v.allow.join('  ')) },
+    { title: 'Clients', kind: 'optional', cell: v => name(v.allow?.join('  ')) },
     { title: 'Policy', cell: v => name(v.policy ?? '–') },
     { title: 'Used', kind: 'number', cell: v => v.size ? `${size(v.used ?? 0)} of ${size(v.size)}` : h('span.muted', {}, 'no limit') },
   ], volumes, v => v.name));
@@ -76,7 +76,7 @@ async function askPath({ path, query }, signal) {
       { title: 'Name', cell: e => link(`${path}/${e.name}`, e.kind, e.name) },
       { title: 'Size', kind: 'number', cell: e => e.kind === 'file' && e.mtime && size(e.size) },
       { title: 'Modified', kind: 'number optional muted', cell: e => e.mtime && date(e.mtime) },
-      { title: 'Bytes on', cell: e => whereabouts(e, status) },
+      { title: 'Bytes on', kind: 'apart', cell: e => whereabouts(e, status) },
       { title: 'Record on', kind: 'optional', cell: e => chip(e.home, status) },
     ], page.entries, e => e.name),
     pager(path, trail, page));
@@ -86,8 +86,12 @@ export function filesPage({ route, monitor, signal }) {
   const body = h('div.page', {}, empty('Asking the gateway…'));
   (route.path ? askPath(route, signal) : askVolumes(signal)).then(
     view => {
-      let shown;
-      monitor.watch(() => shown !== monitor.status.value && render(body, view(shown = monitor.status.value)), signal);
+      let shown = null;
+      monitor.watch(() => {
+        const status = monitor.status.value, states = status?.partitions.map(p => p.name + p.state).join();
+        if (states !== shown) render(body, view(status));
+        shown = states;
+      }, signal);
     },
     failure => render(body, h('p', {}, 'This cannot be browsed.'), problem(failure.message)));
   return h('div.page', {}, h('div.heading', {}, breadcrumbs(route.path), goTo(route.path)), body);

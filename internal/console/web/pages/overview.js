@@ -2,7 +2,7 @@
 
 import { h, render } from '../lib/dom.js';
 import { Feed } from '../lib/feed.js';
-import { count } from '../lib/format.js';
+import { clock, count } from '../lib/format.js';
 import { allocationsCard, askAllocations } from '../parts/allocations.js';
 import { copiesCard } from '../parts/copies.js';
 import { clientsCard, gatewaysCard } from '../parts/gateways.js';
@@ -11,8 +11,11 @@ import { partitionsCard, poolTiles } from '../parts/vitals.js';
 import { empty, message } from '../parts/widgets.js';
 
 function verdict({ status: { value: status }, activity, traffic }) {
-  const silent = traffic.gateways.filter(g => g.trouble).map(g => `the gateway at ${g.peer} does not answer`);
-  const warnings = [...silent, ...status.warnings];
+  const warnings = [
+    ...traffic.gateways.filter(g => g.trouble).map(g => `the gateway at ${g.peer} does not answer`),
+    ...traffic.gone.map(g => `the gateway at ${g.peer} has been gone since ${clock(g.missed)}`),
+    ...status.warnings,
+  ];
   let [tone, words] = ['good', 'All is well'];
   if (activity.error) {
     [tone, words] = ['faint', 'Out of touch'];
@@ -37,7 +40,7 @@ export function overviewPage({ monitor, signal }) {
       poolTiles(status, monitor.traffic),
       partitionsCard(status, monitor.traffic),
       h('div.columns', {},
-        h('div.page', {}, gatewaysCard(monitor), clientsCard(monitor.traffic), copiesCard(status)),
+        h('div.page', {}, copiesCard(status), gatewaysCard(monitor), clientsCard(monitor.traffic)),
         h('div.page', {}, jobsCard(monitor), allocationsCard(allocations))),
     ]);
   }

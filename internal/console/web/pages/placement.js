@@ -11,6 +11,9 @@ import { attempt, card, confirm, empty, form, name, pill, problem, success } fro
 
 const ROOT = '/pool';
 
+/** Edits that were not applied, by their page's path. They outlast a look at another page. */
+const drafts = new Map();
+
 /** The nearest policy at or above a path, where one that is stored wins over the gateway's default. */
 function inForceAt(path, policies) {
   const above = policies.filter(p => `${path}/`.startsWith(`${p.path}/`) || p.path === ROOT);
@@ -67,10 +70,18 @@ class Preview {
 
 function editCard(path, inForce, preview, monitor) {
   const outcome = h('div');
-  const policy = new PolicyForm(path, inForce, () => {
+  const discard = h('button.link', { type: 'button', id: 'discard', hidden: !drafts.has(path) }, 'Discard changes');
+  const policy = new PolicyForm(drafts.get(path) ?? { ...inForce, path }, () => {
+    drafts.set(path, policy.value);
+    discard.hidden = false;
     preview.clear();
     render(outcome);
   });
+  discard.onclick = () => {
+    drafts.delete(path);
+    preview.clear();
+    discard.closest('.card').replaceWith(editCard(path, inForce, preview, monitor));
+  };
   const moveFiles = h('input', { type: 'checkbox', id: 'move-files' });
 
   async function tryOut() {
@@ -82,6 +93,9 @@ function editCard(path, inForce, preview, monitor) {
     const wanted = policy.value;
     if (!await policy.check()) return null;
     await call('policies/set', wanted);
+    if (wanted.path === path) inForce = wanted;
+    drafts.delete(path);
+    discard.hidden = true;
     monitor.refresh();
     const applied = success(name(wanted.name), ' now places new files in ', name(wanted.path), '.');
     if (!moveFiles.checked) return applied;
@@ -90,7 +104,7 @@ function editCard(path, inForce, preview, monitor) {
       failure => problem(failure.message))];
   }
 
-  return card('edit', 'Edit', null, form({}, outcome, tryOut,
+  return card('edit', 'Edit', discard, form({}, outcome, tryOut,
     policy.element,
     h('div.spread', {},
       h('label.row', {}, moveFiles, 'Move existing files too'),

@@ -3,7 +3,7 @@
 import { h, svg } from '../lib/dom.js';
 
 const WIDTH = 300, HEIGHT = 100;
-const SHORTEST_SPAN_MS = 20_000;
+const SHORTEST_SPAN_MS = 5000;
 
 const canvas = (kind, label, ...shapes) => svg('svg', {
   class: kind, viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: 'none', role: 'img', 'aria-label': label,
@@ -17,10 +17,10 @@ function timeAxis(samples) {
   return time => Number((WIDTH * (time - start) / span).toFixed(1));
 }
 
-/** The next of 1, 2, 5, 10, 20, … */
+/** The next of 1, 2, 3, 5, 10, 20, … */
 export function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(value));
-  return power * [1, 2, 5, 10].find(step => step * power >= value);
+  return power * [1, 2, 3, 5, 10].find(step => step * power >= value);
 }
 
 export function roundUpBytes(bytes) {
@@ -41,10 +41,9 @@ function runs(samples, kindOf) {
 
 /**
  * Draws each series, {tone, value: sample => number}, over time. A value that is not a number leaves a gap.
- * The top of the chart is scale(the highest value), and is written with format if there is one.
+ * The value at the top is written with format, if there is one.
  */
-export function timeChart({ label, samples, series, scale, format }) {
-  const top = scale(Math.max(0, ...series.flatMap(s => samples.map(sample => s.value(sample) ?? 0))));
+export function timeChart({ label, samples, series, top, format }) {
   const x = timeAxis(samples), y = value => (HEIGHT * (1 - value / top)).toFixed(1);
   const shapes = series.map(({ tone, value }) => {
     const lines = runs(samples, sample => Number.isFinite(value(sample))).filter(run => run.kind)

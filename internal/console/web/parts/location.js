@@ -11,7 +11,7 @@ const NO_END = 2 ** 64;
 function holds({ ranges = [], column }) {
   const parts = ranges.map(({ from, to }) => to >= NO_END ? `from ${size(from)}` : `${size(from)} to ${size(to)}`);
   if (column !== undefined) parts.push(`column ${column}`);
-  return parts.join(', ') || 'all of it';
+  return parts.join(', ') || 'all';
 }
 
 /** Returns a function from the pool's status to what is shown. */

@@ -5,14 +5,14 @@ import { pill } from './widgets.js';
 
 const HUES = 8;
 
-function coloured(partition, status, ...more) {
+function coloured(partition, status) {
   const index = status?.partitions.findIndex(p => p.name === partition) ?? -1;
-  return h('span.chip', { class: index >= 0 && `hue${index % HUES}` }, partition, more);
+  return h('span.chip', { class: index >= 0 && `hue${index % HUES}` }, partition);
 }
 
 export function chip(partition, status) {
   const down = status?.partitions.some(p => p.name === partition && p.state === 'down');
-  return coloured(partition, status, down && h('b.ink.bad', {}, ' down'));
+  return down ? h('span.chip.down', {}, `${partition} down`) : coloured(partition, status);
 }
 
 export const chipAndState = (p, status) => h('span.row', {},

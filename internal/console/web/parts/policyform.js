@@ -17,7 +17,8 @@ const BUILT_IN = new Map([
 const SCRIPT = 'script';
 const CHECK_DELAY_MS = 300;
 
-const EXAMPLE = `# Keeps video on the partitions labelled media=video.
+const EXAMPLE = `# An example, which keeps video on the partitions
+# that have the label media=video.
 def place(file, partitions):
     is_video = file.name.endswith((".mkv", ".mp4"))
     suitable = [
@@ -27,6 +28,17 @@ def place(file, partitions):
     return weighted_free(file, suitable)
 `;
 
+const REFERENCE = [
+  ['file has', 'name, path, kind, size, uid, gid, client, site, age, idle, parent, current'],
+  ['a partition has', 'name, labels, free, capacity, load'],
+  ['place returns', 'a partition, its name, None, or layout(partition, copies=2)'],
+  ['to choose from a list', [...BUILT_IN.keys()].join(', ').replaceAll('-', '_')],
+];
+
+const reference = () => h('details', {},
+  h('summary', {}, 'What a script can use'),
+  REFERENCE.map(([what, names]) => h('p', {}, `${what}: `, h('code', {}, names))));
+
 export class PolicyForm {
   #path = textInput({ id: 'policy-path', required: true });
   #kind = h('select', { id: 'policy-kind' },
@@ -34,12 +46,13 @@ export class PolicyForm {
     h('option', { value: SCRIPT }, 'a script'));
 
   #editor = new Editor();
+  #script = h('div.script', {}, reference(), this.#editor.element);
   #fault = h('div', { id: 'fault', 'aria-live': 'polite' });
   #scriptName;
   #checking = new AbortController();
 
-  /** Starts from a policy in force, and calls onEdit at every change. */
-  constructor(path, { name, source }, onEdit) {
+  /** Starts from a policy, and calls onEdit at every change. */
+  constructor({ path, name, source }, onEdit) {
     this.#path.value = path;
     this.#kind.value = !source && BUILT_IN.has(name) ? name : SCRIPT;
     this.#editor.value = source ?? EXAMPLE;
@@ -49,7 +62,7 @@ export class PolicyForm {
       onEdit();
     };
     this.element = h('div.page', { oninput: edited, onchange: event => event.target === this.#kind && edited() },
-      h('div.pair', {}, field('Directory', this.#path), field('Policy', this.#kind)), this.#editor.element, this.#fault);
+      h('div.pair', {}, field('Directory', this.#path), field('Policy', this.#kind)), this.#script, this.#fault);
     this.#checkSoon();
   }
 
@@ -89,7 +102,7 @@ export class PolicyForm {
   }
 
   #checkSoon() {
-    this.#editor.element.hidden = this.#kind.value !== SCRIPT;
+    this.#script.hidden = this.#kind.value !== SCRIPT;
     const signal = this.#supersede();
     setTimeout(() => signal.aborted || this.check(), CHECK_DELAY_MS);
   }
