@@ -205,7 +205,6 @@ func Require(t T, programs ...string) {
 // debianPackages names the packages of those programs whose package is called something else.
 var debianPackages = map[string]string{
 	"busybox":      "busybox-static",
-	"chromedriver": "chromium-driver",
 	"etcd":         "etcd-server",
 	"ganesha.nfsd": "nfs-ganesha nfs-ganesha-vfs",
 	"glusterd":     "glusterfs-server nfs-ganesha-gluster",
@@ -218,6 +217,7 @@ var debianPackages = map[string]string{
 	"rpcinfo":      "rpcbind",
 	"showmount":    "nfs-common",
 	"rpc.nfsd":     "nfs-kernel-server",
+	"chromedriver": "chromium-driver",
 }
 
 // RequirePrograms ends the test unless the programs are installed.
