@@ -23,14 +23,14 @@ func consoleCommand() *cobra.Command {
 	})
 }
 
-var plainWord = regexp.MustCompile(`^[\w./-]+$`)
+var needsNoQuotes = regexp.MustCompile(`^[\w./-]+$`)
 
 // consoleCommandLine returns what to type for a link to the gateway in a data directory.
 func consoleCommandLine(data string) string {
 	if data == "" {
 		return "nfsq console"
 	}
-	if !plainWord.MatchString(data) {
+	if !needsNoQuotes.MatchString(data) {
 		data = "'" + strings.ReplaceAll(data, "'", `'\''`) + "'"
 	}
 	return "nfsq console --data " + data

@@ -32,9 +32,10 @@ type object = map[string]any
 // StartBrowser starts one that lasts until the test ends.
 func StartBrowser(t T) *Browser {
 	t.Helper()
-	RequirePrograms(t, "chromium", "chromedriver")
-	chromium, err := exec.LookPath("chromium")
-	Must(t, err)
+	chromium, noBrowser := exec.LookPath("chromium")
+	if _, noDriver := exec.LookPath("chromedriver"); noBrowser != nil || noDriver != nil {
+		unavailable(t, "needs a browser: apt-get install chromium chromium-driver")
+	}
 	port, home := Port(t), Dir(t)
 	b := &Browser{t, "http://" + Loopback(port)}
 	driver := Command{Args: []string{"env", "HOME=" + home, "TMPDIR=" + home, "chromedriver", fmt.Sprint("--port=", port)}}

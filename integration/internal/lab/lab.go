@@ -217,7 +217,6 @@ var debianPackages = map[string]string{
 	"rpcinfo":      "rpcbind",
 	"showmount":    "nfs-common",
 	"rpc.nfsd":     "nfs-kernel-server",
-	"chromedriver": "chromium-driver",
 }
 
 // RequirePrograms ends the test unless the programs are installed.
