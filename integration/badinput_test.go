@@ -138,6 +138,7 @@ func TestKernelServerRefusesHighPort(t *testing.T) {
 	knfsd := lab.StartKnfsd(t)
 	says := append([]string{naming(knfsd.Export)}, reservedPortAdvice...)
 	refusal{partitions: afterBlank(t, knfsd.Export), nonRoot: true, says: says}.check(t)
+	checkDoctorsCureOnKnfsd(t, knfsd)
 	knfsd.Guest.Run(lab.Root, `equal "$(ls -A `+knfsd.Path+`)" ""`)
 }
 

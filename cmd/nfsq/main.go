@@ -48,7 +48,7 @@ func newRoot() *cobra.Command {
 	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
 	group("Guaranteed space", mkallocCommand(), lsallocCommand())
 	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), locksCommand(), tokenCommand())
-	group("Growing and shrinking", addCommand(), setCommand(), drainCommand(), adoptCommand())
+	group("Growing and shrinking", doctorCommand(), addCommand(), setCommand(), drainCommand(), adoptCommand())
 	group("Placing files", policyCommand(), layoutCommand(), moveCommand(), rebalanceCommand())
 	group("Upkeep", scrubCommand(), fsckCommand(), rescueCommand(), jobsCommand())
 	root.AddCommand(versionCommand())

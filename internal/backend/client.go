@@ -24,6 +24,8 @@ type Options struct {
 	UID, GID uint32
 	// TLS, if set, has the CAs and the client certificate; see Protection.
 	TLS *tls.Config
+	// OrdinaryPort connects as a process that may not have a reserved port.
+	OrdinaryPort bool
 	// Handles may be shared between clients; nil means a small private cache.
 	Handles *HandleCache
 	// Verify, if set, decides whether the server holds the right partition. It

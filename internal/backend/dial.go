@@ -58,6 +58,13 @@ func (c *conn) close() {
 func (c *conn) local() *net.TCPAddr  { return c.socket.LocalAddr().(*net.TCPAddr) }
 func (c *conn) remote() *net.TCPAddr { return c.socket.RemoteAddr().(*net.TCPAddr) }
 
+func (l *link) dial(ctx context.Context, port uint16) (*net.TCPConn, error) {
+	if l.ordinaryPort {
+		return dialFrom(ctx, nil, l.host(), port)
+	}
+	return dial(ctx, l.host(), port)
+}
+
 // dial connects from a reserved port if it can: by default, Linux servers
 // refuse any other.
 func dial(ctx context.Context, host string, port uint16) (*net.TCPConn, error) {

@@ -16,16 +16,16 @@ import (
 )
 
 // nobodyAnswers reports a failure to reach a service at all.
-func nobodyAnswers(what string, port uint16, err error, cure string) error {
+func (o Obstacle) nobodyAnswers(what string, port uint16, err error, cure string) error {
 	why := err.Error()
 	if dns, ok := errors.AsType[*net.DNSError](err); ok {
-		return &unavailableError{fmt.Sprintf("cannot find the host %q (%s); check its name", dns.Name, dns.Err), []error{err}}
+		return NoSuchHost.mark(&unavailableError{fmt.Sprintf("cannot find the host %q (%s); check its name", dns.Name, dns.Err), []error{err}})
 	} else if errno, ok := errors.AsType[syscall.Errno](err); ok {
 		why = errno.Error()
 	} else if errors.Is(err, context.DeadlineExceeded) {
 		why = "timed out"
 	}
-	return &unavailableError{fmt.Sprintf("no %s answers on port %d (%s); %s", what, port, why, cure), []error{err}}
+	return o.mark(&unavailableError{fmt.Sprintf("no %s answers on port %d (%s); %s", what, port, why, cure), []error{err}})
 }
 
 // explain words the failure, if any, of a call to the service.
@@ -34,17 +34,17 @@ func (s service) explain(port uint16, err error) error {
 		return nil
 	}
 	if worded := explainTLS(err); worded != nil {
-		return worded
+		return TLSTrouble.mark(worded)
 	}
 	if r, ok := errors.AsType[*oncrpc.RejectedError](err); ok {
 		switch r.Accept {
 		case oncrpc.ProgMismatch:
-			return fmt.Errorf("the server has no NFSv3 (its %s service speaks versions %d to %d); enable version 3 there", s.name, r.Low, r.High)
+			return NoVersion3.mark(fmt.Errorf("the server has no NFSv3 (its %s service speaks versions %d to %d); enable version 3 there", s.name, r.Low, r.High))
 		case oncrpc.ProgUnavail:
-			return fmt.Errorf("port %d is not the %s service; correct %s= in the URL, or leave it out to ask the portmapper", port, s.name, s.option)
+			return WrongPort.mark(fmt.Errorf("port %d is not the %s service; correct %s= in the URL, or leave it out to ask the portmapper", port, s.name, s.option))
 		}
 	}
-	return nobodyAnswers(s.name+" server", port, err, "check that it is running, the address, and any firewall")
+	return NoAnswer.nobodyAnswers(s.name+" server", port, err, "check that it is running, the address, and any firewall")
 }
 
 // deniesAccess recognises the ways in which servers turn a client away.
@@ -62,10 +62,10 @@ func refusal(c *conn, admitted []string) error {
 		cure += " (it admits " + quoteSome(admitted) + ")"
 	}
 	if local.Port <= lastReservedPort {
-		return fmt.Errorf("the export is refused to this host (%s); %s", local.IP, cure)
+		return HostRefused.mark(fmt.Errorf("the export is refused to this host (%s); %s", local.IP, cure))
 	}
-	return fmt.Errorf("the export is refused to this host (%s), or needs a reserved port; "+
-		"run as root or with CAP_NET_BIND_SERVICE, or export with `insecure`; failing that, %s", local.IP, cure)
+	return HostOrPortRefused.mark(fmt.Errorf("the export is refused to this host (%s), or needs a reserved port; "+
+		"run as root or with CAP_NET_BIND_SERVICE, or export with `insecure`; failing that, %s", local.IP, cure))
 }
 
 // explainMountStatus words a failed MNT. The list of exports settles what the
@@ -87,13 +87,13 @@ func explainMountStatus(ctx context.Context, mountd *conn, path string, status n
 	case !denied && !missing:
 		return fmt.Errorf("the server cannot mount %q (%s); see its log", path, status.Error())
 	case listed && len(paths) == 0:
-		return fmt.Errorf("no such export: the server offers none to this host (%s); export %q to it", mountd.local().IP, path)
+		return NotExported.mark(fmt.Errorf("no such export: the server offers none to this host (%s); export %q to it", mountd.local().IP, path))
 	case listed && !exported:
-		return fmt.Errorf("no such export for this host (%s); export %q to it, or use one of %s", mountd.local().IP, path, quoteSome(paths))
+		return NotExported.mark(fmt.Errorf("no such export for this host (%s); export %q to it, or use one of %s", mountd.local().IP, path, quoteSome(paths)))
 	case missing && exported:
-		return fmt.Errorf("no such directory in the export; make %q on the server, or use one of %s", path, quoteSome(paths))
+		return NoSuchDirectory.mark(fmt.Errorf("no such directory in the export; make %q on the server, or use one of %s", path, quoteSome(paths)))
 	case missing:
-		return fmt.Errorf("no such export; export %q on the server, or correct the path", path)
+		return NotExported.mark(fmt.Errorf("no such export; export %q on the server, or correct the path", path))
 	case exported && !exact:
 		return fmt.Errorf("no such directory in the export (make %q on the server), or else %w", path, refusal(mountd, admitted))
 	}

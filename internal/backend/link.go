@@ -44,6 +44,8 @@ type link struct {
 	// tick is the watchdog's clock. Calls have deadlines in ticks, not timers.
 	tick atomic.Int64
 
+	ordinaryPort bool // see Options
+
 	mu  sync.Mutex // guards all
 	all []*conn
 }

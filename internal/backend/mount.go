@@ -86,7 +86,7 @@ func (c *Client) dialLink(ctx context.Context, t *target) (*link, error) {
 		return nil, err
 	}
 	l := newLink(t, port, c.credentials(t.addr))
-	l.tls = config
+	l.tls, l.ordinaryPort = config, c.opts.OrdinaryPort
 	l.onLost = func() { c.breakLink(l, errConnectionClosed) }
 	if err = l.grow(ctx, probeLane, 1); err == nil {
 		err = c.checkVersion(ctx, l)
@@ -158,7 +158,7 @@ func (c *Client) mountRoot(ctx context.Context, s *session) error {
 	defer cancel()
 	mountd := l.control()
 	if port != l.port {
-		socket, err := dial(ctx, l.host(), port)
+		socket, err := l.dial(ctx, port)
 		if err != nil {
 			return mountService.explain(port, err)
 		}
@@ -175,7 +175,7 @@ func (c *Client) mountRoot(ctx context.Context, s *session) error {
 	case res.Status != nfs3.MountOK:
 		return explainMountStatus(ctx, mountd, l.addr.Path, res.Status)
 	case len(res.AuthFlavors) > 0 && !slices.ContainsFunc(res.AuthFlavors, weSpeak):
-		return errors.New("the export demands Kerberos or another kind of security that is not spoken here; export it with sec=sys")
+		return OtherSecurity.mark(errors.New("the export demands Kerberos or another kind of security that is not spoken here; export it with sec=sys"))
 	}
 	s.root = slices.Clone(res.Handle)
 	return nil

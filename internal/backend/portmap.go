@@ -29,14 +29,14 @@ func (c *Client) findPort(ctx context.Context, host string, given uint16, s serv
 	defer cancel()
 	port, err := askPortmapper(ctx, host, c.portmapperPort, s.program)
 	if rejected, ok := errors.AsType[*oncrpc.RejectedError](err); ok {
-		return 0, fmt.Errorf("the portmapper does not help (%w); give nfsport= and mountport= in the URL", rejected)
+		return 0, NoPortmapper.mark(fmt.Errorf("the portmapper does not help (%w); give nfsport= and mountport= in the URL", rejected))
 	}
 	if errors.Is(err, oncrpc.ErrNotRegistered) { // also how a server looks while it starts
-		return 0, &unavailableError{text: fmt.Sprintf("%s version 3 over TCP is not registered with the portmapper; "+
-			"start the NFS server with version 3 enabled, or give %s= in the URL", s.name, s.option)}
+		return 0, NoVersion3.mark(&unavailableError{text: fmt.Sprintf("%s version 3 over TCP is not registered with the portmapper; "+
+			"start the NFS server with version 3 enabled, or give %s= in the URL", s.name, s.option)})
 	}
 	if err != nil {
-		return 0, nobodyAnswers("portmapper", c.portmapperPort, err,
+		return 0, NoPortmapper.nobodyAnswers("portmapper", c.portmapperPort, err,
 			"start rpcbind and the NFS server there, or give nfsport= and mountport= in the URL")
 	}
 	return port, nil

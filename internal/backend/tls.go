@@ -44,14 +44,14 @@ func tlsConfig(addr Address, given *tls.Config) (*tls.Config, error) {
 	case p == TLS:
 		config.Certificates, config.GetClientCertificate = nil, nil
 	case p == MutualTLS && len(config.Certificates) == 0 && config.GetClientCertificate == nil:
-		return nil, errors.New("xprtsec=mtls needs a client certificate; give --backend-tls-cert and --backend-tls-key")
+		return nil, TLSTrouble.mark(errors.New("xprtsec=mtls needs a client certificate; give --backend-tls-cert and --backend-tls-key"))
 	}
 	return config, nil
 }
 
 // connect makes one of the link's connections. The first settles whether they use TLS.
 func (l *link) connect(ctx context.Context) (*conn, error) {
-	socket, err := dial(ctx, l.host(), l.port)
+	socket, err := l.dial(ctx, l.port)
 	if err != nil {
 		return nil, err
 	}
@@ -114,7 +114,7 @@ func (l *link) refusal(ctx context.Context) error {
 	case l.tls != nil && len(l.tls.Certificates) == 0:
 		return fmt.Errorf("%w; if it wants a client certificate, write xprtsec=mtls in the URL and give --backend-tls-cert", err)
 	case l.tls == nil && l.offersTLS(ctx):
-		return fmt.Errorf("the server offers TLS and may require it: write xprtsec=tls or mtls in the URL, and give --backend-tls-ca; or else %w", err)
+		return TLSTrouble.mark(fmt.Errorf("the server offers TLS and may require it: write xprtsec=tls or mtls in the URL, and give --backend-tls-ca; or else %w", err))
 	}
 	return err
 }
@@ -125,7 +125,7 @@ func (l *link) offersTLS(ctx context.Context) bool {
 	}
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	socket, err := dial(ctx, l.host(), l.port)
+	socket, err := l.dial(ctx, l.port)
 	if err != nil {
 		return false
 	}

@@ -28,6 +28,7 @@ type GaneshaOptions struct {
 	Host           *Host  // where to run, beside that host's rpcbind
 	Dir            string // export this instead of a new directory
 	Backing        string // settings of the EXPORT block in place of the default, which is FSAL VFS
+	Block          string // a whole EXPORT block for Dir, in place of the one that the other options describe
 }
 
 // Ganesha is a stock NFS-Ganesha that exports one directory.
@@ -76,8 +77,12 @@ func StartGanesha(t T, options GaneshaOptions) *Ganesha {
 		access = fmt.Sprintf("Access_Type = None; CLIENT { Clients = %s; %s }", options.Clients, access)
 	}
 	config := filepath.Join(state, "ganesha.conf")
-	Must(t, os.WriteFile(config, fmt.Appendf(nil, ganeshaConfig, export.NFSPort, export.MountPort, state, dir,
-		cmp.Or(options.Squash, NoSquash), options.PrivilegedPort, access, cmp.Or(options.Backing, "FSAL { Name = VFS; }")), 0o644))
+	text := fmt.Sprintf(ganeshaConfig, export.NFSPort, export.MountPort, state, dir,
+		cmp.Or(options.Squash, NoSquash), options.PrivilegedPort, access, cmp.Or(options.Backing, "FSAL { Name = VFS; }"))
+	if options.Block != "" {
+		text = text[:strings.Index(text, "EXPORT {")] + options.Block
+	}
+	Must(t, os.WriteFile(config, []byte(text), 0o644))
 
 	g := &Ganesha{export, newDaemon(t, Command{
 		Args: []string{"ganesha.nfsd", "-F", "-f", config, "-L", "STDOUT", "-p", filepath.Join(state, "pid")},
