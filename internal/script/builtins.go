@@ -3,7 +3,6 @@ package script
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 
@@ -23,10 +22,6 @@ var policyNames = []string{"weighted-free", "round-robin", "most-free", "least-l
 // own, since round_robin has state.
 func predeclared() starlark.StringDict {
 	names := starlark.StringDict{"layout": starlark.NewBuiltin("layout", makeLayout)}
-	maps.Copy(names, hooks)
-	for name, value := range constants {
-		names[name] = starlark.MakeInt64(value)
-	}
 	for _, name := range policyNames {
 		policy, _ := placement.Builtin(name) // they all exist
 		name = strings.ReplaceAll(name, "-", "_")

@@ -22,8 +22,10 @@ func errorAt(at syntax.Position, cause string) error {
 	return fmt.Errorf("%s: %s", at, safetext.Line(cause))
 }
 
-// locate words an error of the interpreter as file:line:column: cause.
-func (p *Policy) locate(err error) error {
+func (p *Policy) locate(err error) error { return Locate(p.name, err) }
+
+// Locate words an error of the interpreter, in the file of some name, as file:line:column: cause.
+func Locate(name string, err error) error {
 	if e, ok := errors.AsType[*starlark.EvalError](err); ok {
 		for i := range e.CallStack {
 			if at := e.CallStack.At(i).Pos; at.Line > 0 { // the frame of a built-in has none
@@ -37,5 +39,5 @@ func (p *Policy) locate(err error) error {
 	if list, ok := errors.AsType[resolve.ErrorList](err); ok {
 		return errorAt(list[0].Pos, list[0].Msg)
 	}
-	return fmt.Errorf("%s: %w", p.name, err)
+	return fmt.Errorf("%s: %w", name, err)
 }

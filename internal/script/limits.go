@@ -22,23 +22,31 @@ const (
 	bytesPerStep = 16
 )
 
-func newThread() *starlark.Thread {
+const stepLimit = "steps" // the key of a thread's limit
+
+func newThread() *starlark.Thread { return NewThread(maxSteps, maxTime) }
+
+// NewThread returns a thread for one run, which is cut off after some steps, no fewer than a policy's, or some time.
+func NewThread(steps uint64, patience time.Duration) *starlark.Thread {
 	var firstCheck time.Time
 	thread := &starlark.Thread{
 		Print: func(*starlark.Thread, string) {}, // a line for each create would drown the log
 		OnMaxSteps: func(t *starlark.Thread) {
 			switch {
-			case t.Steps >= maxSteps:
-				t.Cancel(fmt.Sprintf("cut off after %d steps; look for a loop that does not end", maxSteps))
+			case t.Steps >= steps:
+				t.Cancel(fmt.Sprintf("cut off after %d steps; look for a loop that does not end", steps))
 			case firstCheck.IsZero():
 				firstCheck = time.Now()
-			case time.Since(firstCheck) > maxTime:
-				t.Cancel(fmt.Sprintf("cut off after %v; look for a slow loop", maxTime))
+			case time.Since(firstCheck) > patience:
+				t.Cancel(fmt.Sprintf("cut off after %v; look for a slow loop", patience))
 			}
-			t.SetMaxExecutionSteps(min(t.Steps+stepsPerCheck, maxSteps))
+			t.SetMaxExecutionSteps(min(t.Steps+stepsPerCheck, steps))
 		},
 	}
 	thread.SetMaxExecutionSteps(stepsPerCheck)
+	if steps != maxSteps {
+		thread.SetLocal(stepLimit, steps)
+	}
 	return thread
 }
 
@@ -49,7 +57,9 @@ var errTooMuchData = errors.New("cut off: it builds too much data; look for a hu
 func charge(thread *starlark.Thread, bytes float64) error {
 	steps := max(bytes, 0) / bytesPerStep
 	if steps >= 1 && float64(thread.Steps)+steps >= maxSteps {
-		return errTooMuchData
+		if limit, _ := thread.Local(stepLimit).(uint64); float64(thread.Steps)+steps >= float64(limit) {
+			return errTooMuchData
+		}
 	}
 	thread.Steps += uint64(steps)
 	return nil

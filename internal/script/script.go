@@ -1,4 +1,5 @@
-// Package script runs placement policies that are written in Starlark.
+// Package script runs placement policies that are written in Starlark, and lends its
+// loading and limits to the specs of views.
 //
 // A script defines place(file, partitions). It can reach nothing but its
 // arguments, and its globals are frozen once it has loaded, so calls share them
@@ -7,6 +8,7 @@ package script
 
 import (
 	"fmt"
+	"maps"
 
 	"go.starlark.net/starlark"
 	"go.starlark.net/syntax"
@@ -35,13 +37,24 @@ func Compile(filename string, source []byte) (*Policy, error) {
 	if p.place, ok = globals["place"].(*starlark.Function); !ok {
 		return nil, fmt.Errorf("%s: there is no function place; define it with: def place(file, partitions)", p.name)
 	}
-	if !takesTwoArguments(p.place) {
+	if !TakesTwoArguments(p.place) {
 		return nil, errorAt(p.place.Position(), "place must take two arguments: def place(file, partitions)")
 	}
 	return p, nil
 }
 
 func (p *Policy) load(source []byte) (starlark.StringDict, error) {
+	tree, err := Parse(p.name, source)
+	if err != nil {
+		return nil, err
+	}
+	globals, err := Run(newThread(), tree, predeclared())
+	globals.Freeze()
+	return globals, err
+}
+
+// Parse reads a script in any of the encodings that editors save.
+func Parse(name string, source []byte) (*syntax.File, error) {
 	if len(source) > maxSource {
 		return nil, fmt.Errorf("it has %d bytes, and a script may have %d", len(source), maxSource)
 	}
@@ -49,12 +62,16 @@ func (p *Policy) load(source []byte) (starlark.StringDict, error) {
 	if err != nil {
 		return nil, err
 	}
-	tree, err := parse(p.name, text)
-	if err != nil {
-		return nil, err
+	return parse(name, text)
+}
+
+// Run runs the top level of a script, which it uses up. It adds the constants to names.
+func Run(thread *starlark.Thread, tree *syntax.File, names starlark.StringDict) (starlark.StringDict, error) {
+	maps.Copy(names, hooks)
+	for name, value := range constants {
+		names[name] = starlark.MakeInt64(value)
 	}
 	meter(tree)
-	names := predeclared()
 	program, err := starlark.FileProgram(tree, names.Has)
 	if err != nil {
 		return nil, err
@@ -63,12 +80,11 @@ func (p *Policy) load(source []byte) (starlark.StringDict, error) {
 		_, at := program.Load(0)
 		return nil, syntax.Error{Pos: at, Msg: "load is not available; put everything in this file"}
 	}
-	globals, err := program.Init(newThread(), names)
-	globals.Freeze()
-	return globals, err
+	return program.Init(thread, names)
 }
 
-func takesTwoArguments(fn *starlark.Function) bool {
+// TakesTwoArguments reports whether fn can be called with two.
+func TakesTwoArguments(fn *starlark.Function) bool {
 	named := fn.NumParams()
 	for _, collects := range []bool{fn.HasVarargs(), fn.HasKwargs()} {
 		if collects {
