@@ -45,7 +45,7 @@ func newRoot() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	group("Servers", serveCommand(), partitionCommand(), configCommand())
 	group("Exports", volumeCommand())
-	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
+	group("Files", lsCommand(), catCommand(), getCommand(), putCommand(), groupCommand())
 	group("Guaranteed space", mkallocCommand(), lsallocCommand())
 	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), locksCommand(), tokenCommand())
 	group("Growing and shrinking", doctorCommand(), addCommand(), setCommand(), drainCommand(), adoptCommand())

@@ -65,6 +65,15 @@ func (l *link) dial(ctx context.Context, port uint16) (*net.TCPConn, error) {
 	return dial(ctx, l.host(), port)
 }
 
+// DialReserved connects from a reserved port if this process may have one.
+func DialReserved(ctx context.Context, host string, port uint16) (net.Conn, error) {
+	socket, err := dial(ctx, host, port)
+	if err != nil {
+		return nil, err
+	}
+	return socket, nil
+}
+
 // dial connects from a reserved port if it can: by default, Linux servers
 // refuse any other.
 func dial(ctx context.Context, host string, port uint16) (*net.TCPConn, error) {

@@ -42,6 +42,8 @@ const (
 type Session struct {
 	client    *rpc.Client
 	cred      rpc.Auth
+	addr      string
+	reserved  bool
 	export    string
 	root      node
 	readSize  uint32
@@ -80,7 +82,7 @@ func dial(addr, export string, reserved bool) (*Session, error) {
 	if err != nil {
 		return nil, fmt.Errorf("no NFS service at %s: %w; check that nfsq serve runs there and admits this address", safetext.Line(addr), err)
 	}
-	s := &Session{client: client, cred: cred, export: export, patience: jukeboxPatience}
+	s := &Session{client: client, cred: cred, addr: addr, reserved: reserved, export: export, patience: jukeboxPatience}
 	if err := s.mount(); err != nil {
 		client.Close()
 		if errors.Is(err, os.ErrNotExist) {
