@@ -54,7 +54,9 @@ func TestKernelClientOnMixedServers(t *testing.T) {
 func TestKernelClientOnBundledServer(t *testing.T) {
 	t.Parallel()
 	server := lab.StartBundledForGuests(t)
-	checkServerRestart(t, server.Export, func() {
+	guest := lab.StartGuest(t)
+	checkShareOnKernel(t, guest)
+	checkServerRestart(t, guest, server.Export, func() {
 		server.Kill()
 		server.Start()
 	})
@@ -62,10 +64,9 @@ func TestKernelClientOnBundledServer(t *testing.T) {
 }
 
 // checkServerRestart mounts a plain server, and holds a file and a directory open while it restarts.
-func checkServerRestart(t *testing.T, export lab.Export, restart func()) {
+func checkServerRestart(t *testing.T, guest *lab.Guest, export lab.Export, restart func()) {
 	t.Helper()
 	source := plainTree(t, 30)
-	guest := lab.StartGuest(t)
 	guest.Mount(export, "/mnt/nfs", "vers=3")
 	job := guest.Start(lab.Root, `
 		mkdir /mnt/nfs/dir; cd /mnt/nfs/dir

@@ -13,7 +13,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"nfsquared/internal/group"
-	"nfsquared/internal/nfs3"
 	"nfsquared/internal/safetext"
 	"nfsquared/internal/transfer"
 )
@@ -59,9 +58,7 @@ func withGroup(cmd *cobra.Command, write bool, act func(*groupRun) (group.Summar
 		path := s.path(len(s.args) - 1)
 		return s.mounted(path, write, func(nfs *transfer.Session) error {
 			direct, err := nfs.Direct(string(path), opts.Timeout)
-			if errors.Is(err, nfs3.ErrNotDir) {
-				return fmt.Errorf("%w; a group is a directory with each source's version of a file", err)
-			} else if err != nil {
+			if err != nil {
 				return err
 			}
 			defer direct.Client.Close()

@@ -43,8 +43,8 @@ func newRoot() *cobra.Command {
 		}
 	}
 	cobra.EnableCommandSorting = false
-	group("Servers", serveCommand(), partitionCommand(), configCommand())
-	group("Exports", volumeCommand())
+	group("Servers", serveCommand(), partitionCommand(), shareCommand(), configCommand())
+	group("Exports", volumeCommand(), viewCommand())
 	group("Files", lsCommand(), catCommand(), getCommand(), putCommand(), groupCommand())
 	group("Guaranteed space", mkallocCommand(), lsallocCommand())
 	group("Looking inside", statusCommand(), whereCommand(), dumpCommand(), locksCommand(), tokenCommand())

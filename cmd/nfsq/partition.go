@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -67,17 +66,10 @@ func partitionCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		addrs, self, err := gateway.AwaitRoute(cmd.Context(), settings.Log)
+		self, err := faceGateway(cmd.Context(), gateway, &settings.Listen, &settings.Allow, settings.Log)
 		if err != nil {
 			return err
 		}
-		for i := 0; len(allow) == 0 && i < len(addrs); i++ {
-			settings.Allow = append(settings.Allow, netip.PrefixFrom(addrs[i].WithZone(""), addrs[i].BitLen()))
-		}
-		if len(allow) == 0 && self.IsLoopback() { // the gateway may call from any loopback address
-			settings.Allow = nil
-		}
-		settings.Listen = cmp.Or(settings.Listen, netip.AddrPortFrom(self, 0).String())
 		return servePartition(&o, settings, self, func(url string) error {
 			return gateway.StayJoined(cmd.Context(), admin.AddArgs{URL: url, Traits: traits}, settings.Log)
 		})

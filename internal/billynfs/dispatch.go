@@ -120,7 +120,8 @@ var statuses = []struct {
 	{billy.ErrCrossedBoundary, nfs3.ErrAccess},
 }
 
-func statusOf(err error) nfs3.Status {
+// StatusOf returns the status for an error of a file system.
+func StatusOf(err error) nfs3.Status {
 	if status, ok := errors.AsType[nfs3.Status](err); ok {
 		return status
 	}
@@ -137,7 +138,7 @@ func (s *Server) status(c *oncrpc.Call, err error) nfs3.Status {
 	if err == nil {
 		return nfs3.OK
 	}
-	status := statusOf(err)
+	status := StatusOf(err)
 	if status == nfs3.ErrIO || status == nfs3.ErrJukebox {
 		s.failures.Do(func() { s.log.Error("the store failed", "error", err) })
 	}

@@ -16,6 +16,7 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/transfer"
+	"nfsquared/internal/view"
 	"nfsquared/internal/xdr"
 )
 
@@ -30,7 +31,7 @@ type Options struct {
 	Timeout  time.Duration // how long a member may leave one call unanswered
 }
 
-// Group is a directory to act on.
+// Group is a directory to act on. A file is a group of one, as a path is that only one source has.
 type Group struct {
 	transfer.Direct
 	Options
@@ -52,8 +53,8 @@ type member struct {
 // sweep is one operation on all members.
 type sweep struct {
 	*Group
-	act   func(*sweep, member) error
-	enter func(*sweep, nfs3.Handle) error // if set, it may refuse a directory
+	act    func(*sweep, member) error
+	strict bool // refuse a directory that is not marked as a group
 
 	ctx     context.Context
 	abort   context.CancelCauseFunc
@@ -73,7 +74,13 @@ func (g *Group) sweep(ctx context.Context, s *sweep) (Summary, error) {
 	}
 	s.ctx, s.abort = context.WithCancelCause(ctx)
 	defer s.abort(nil)
-	err := s.descend("", g.Dir, 0)
+	top, err := s.describe(g.Name, g.Handle, nfs3.Optional[nfs3.Attr]{})
+	if err == nil && top.attr.Type == nfs3.TypeDir {
+		top.name = ""
+		err = s.descend(top, 0)
+	} else if err == nil {
+		s.settle(top.name, s.act(s, top))
+	}
 	s.running.Wait()
 	if s.ctx.Err() != nil {
 		err = context.Cause(s.ctx)
@@ -82,17 +89,15 @@ func (g *Group) sweep(ctx context.Context, s *sweep) (Summary, error) {
 }
 
 // descend starts on each entry of a directory, as its pages come.
-func (s *sweep) descend(prefix string, dir nfs3.Handle, depth int) error {
+func (s *sweep) descend(dir member, depth int) error {
 	if depth == maxDepth {
 		return fmt.Errorf("groups are nested more than %d deep", maxDepth)
 	}
-	if s.enter != nil {
-		if err := s.enter(s, dir); err != nil {
-			return err
-		}
+	if s.strict && !view.IsGroup(dir.attr) {
+		return ErrOrdinaryDirectory
 	}
 	// Not READDIRPLUS, which would wait for every member's source.
-	for args := (nfs3.ReaddirArgs{Dir: dir, Count: chunkSize}); ; {
+	for args := (nfs3.ReaddirArgs{Dir: dir.handle, Count: chunkSize}); ; {
 		var page nfs3.ReaddirRes
 		if err := s.call(nfs3.ProcReaddir, &args, &page, &page.Status); err != nil {
 			return fmt.Errorf("cannot list its members: %w", err)
@@ -105,7 +110,7 @@ func (s *sweep) descend(prefix string, dir nfs3.Handle, depth int) error {
 			s.started[depth] <- struct{}{}
 			s.running.Go(func() {
 				defer func() { <-s.started[depth] }()
-				s.visit(path.Join(prefix, entry.Name), nfs3.DirOp{Dir: dir, Name: entry.Name}, depth)
+				s.visit(path.Join(dir.name, entry.Name), nfs3.DirOp{Dir: dir.handle, Name: entry.Name}, depth)
 			})
 		}
 		if args.Verifier = page.Verifier; page.EOF {
@@ -125,10 +130,15 @@ func (s *sweep) visit(name string, where nfs3.DirOp, depth int) {
 	}
 	<-s.active
 	if nested {
-		if err = s.descend(name, m.handle, depth+1); err == nil {
+		if err = s.descend(m, depth+1); err == nil {
 			return
 		}
 	}
+	s.settle(name, err)
+}
+
+// settle counts a member, and reports its failure.
+func (s *sweep) settle(name string, err error) {
 	_ = s.deliver(func() error { // its failure has ended the sweep
 		if s.summary.Members++; err == nil {
 			return nil
@@ -140,13 +150,18 @@ func (s *sweep) visit(name string, where nfs3.DirOp, depth int) {
 
 func (s *sweep) lookup(name string, where nfs3.DirOp) (member, error) {
 	var found nfs3.LookupRes
-	err := s.call(nfs3.ProcLookup, &where, &found, &found.Status)
-	if err != nil || found.Attr.Set {
-		return member{name, found.Handle, found.Attr.Value}, err
+	if err := s.call(nfs3.ProcLookup, &where, &found, &found.Status); err != nil {
+		return member{}, err
 	}
-	var res nfs3.GetattrRes
-	err = s.call(nfs3.ProcGetattr, &nfs3.HandleArgs{Handle: found.Handle}, &res, &res.Status)
-	return member{name, found.Handle, res.Attr}, err
+	return s.describe(name, found.Handle, found.Attr)
+}
+
+func (s *sweep) describe(name string, handle nfs3.Handle, known nfs3.Optional[nfs3.Attr]) (_ member, err error) {
+	res := nfs3.GetattrRes{Attr: known.Value}
+	if !known.Set {
+		err = s.call(nfs3.ProcGetattr, &nfs3.HandleArgs{Handle: handle}, &res, &res.Status)
+	}
+	return member{name, handle, res.Attr}, err
 }
 
 // deliver runs a callback, one at a time.

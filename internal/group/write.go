@@ -19,26 +19,12 @@ type WriteOptions struct {
 
 // Write makes data the content of each member, or its end. A member is passed to done once that is durable.
 func (g *Group) Write(ctx context.Context, data []byte, opts WriteOptions, done func(member string) error) (Summary, error) {
-	s := &sweep{act: func(s *sweep, m member) error {
+	return g.sweep(ctx, &sweep{strict: !opts.Force, act: func(s *sweep, m member) error {
 		if err := s.write(m, data, opts.Append); err != nil {
 			return err
 		}
 		return s.deliver(func() error { return done(m.name) })
-	}}
-	if !opts.Force {
-		s.enter = (*sweep).mustBeGroup
-	}
-	return g.sweep(ctx, s)
-}
-
-// mustBeGroup goes by what a client can see of one: names cannot be added to it.
-func (s *sweep) mustBeGroup(dir nfs3.Handle) error {
-	var res nfs3.AccessRes
-	err := s.call(nfs3.ProcAccess, &nfs3.AccessArgs{Handle: dir, Access: nfs3.AccessExtend}, &res, &res.Status)
-	if err == nil && res.Access&nfs3.AccessExtend != 0 {
-		return ErrOrdinaryDirectory
-	}
-	return err
+	}})
 }
 
 // write cuts a member only after its new bytes are in, so that one that refuses them keeps its old ones.

@@ -12,21 +12,19 @@ import (
 	"nfsquared/internal/oncrpc"
 )
 
-// Direct is a way to a directory on which calls run side by side and can be given up, as a Session's cannot.
+// Direct is a way to a file or directory on which calls run side by side and can be given up, as a Session's cannot.
 type Direct struct {
 	Client              *oncrpc.Client // the caller closes it
-	Dir                 nfs3.Handle
+	Name                string
+	Handle              nfs3.Handle
 	ReadSize, WriteSize uint32
 }
 
-// Direct finds a directory, and connects anew with the session's identity and kind of port.
+// Direct finds a path, and connects anew with the session's identity and kind of port.
 func (s *Session) Direct(path string, patience time.Duration) (Direct, error) {
 	defer func(old time.Duration) { s.patience = old }(s.patience)
 	s.patience = patience
-	dir, err := s.resolve(path, true)
-	if err == nil && !dir.isDir() {
-		err = nfs3.ErrNotDir
-	}
+	n, err := s.resolve(path, true)
 	if err != nil {
 		return Direct{}, at(path, err)
 	}
@@ -35,7 +33,7 @@ func (s *Session) Direct(path string, patience time.Duration) (Direct, error) {
 	for _, group := range groups {
 		cred.Groups = append(cred.Groups, uint32(group))
 	}
-	return Direct{oncrpc.NewClient(oncrpc.ClientOptions{Cred: cred, Dial: s.dialAgain}), dir.handle, s.readSize, s.writeSize}, err
+	return Direct{oncrpc.NewClient(oncrpc.ClientOptions{Cred: cred, Dial: s.dialAgain}), lastName(path), n.handle, s.readSize, s.writeSize}, err
 }
 
 func (s *Session) dialAgain(ctx context.Context) (net.Conn, error) {

@@ -211,6 +211,7 @@ var debianPackages = map[string]string{
 	"linux.uml":    "user-mode-linux",
 	"modprobe":     "kmod",
 	"mount.nfs":    "nfs-common",
+	"nfs-cat":      "libnfs-utils",
 	"nfs-cp":       "libnfs-utils",
 	"nfs-ls":       "libnfs-utils",
 	"rpc.statd":    "nfs-common",
