@@ -13,6 +13,7 @@ import (
 	"nfsquared/internal/handle"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/view/serve"
 	"nfsquared/internal/volume"
 	"nfsquared/xref"
 )
@@ -25,6 +26,9 @@ type export struct {
 	fsid     uint64
 	rules    access.Rules
 	ownRules bool // they are stored, and not the gateway's
+
+	view *serve.View // set in place of root
+	spec []byte      // that the view was made from
 }
 
 // exportTable is the exports of one list.
@@ -37,6 +41,7 @@ type exportTable struct {
 // exports follows the pool's list. A change holds from the first request after it.
 type exports struct {
 	volumes  *volume.Set
+	views    *serve.Service
 	fallback access.Rules
 	poolHash uint64
 	follows  bool // the list may come a moment after another gateway has used it
@@ -79,13 +84,20 @@ func (x *exports) build() *exportTable {
 		return t
 	}
 	for _, v := range list.Volumes() {
-		e := &export{id: v.ID, name: v.Name, root: v.Root, fsid: x.poolHash ^ uint64(v.ID), ownRules: len(v.Allow) > 0}
-		if e.rules, err = v.Rules(x.fallback); err != nil {
-			x.log.Error("cannot read an export's rules, so it admits nobody", "export", "/"+v.Name, "err", err)
-		}
-		t.list, t.byID[e.id] = append(t.list, e), e
+		x.add(t, v)
 	}
+	x.addViews(t, x.table.Load())
 	return t
+}
+
+func (x *exports) add(t *exportTable, v volume.Entry) *export {
+	e := &export{id: v.ID, name: v.Name, root: v.Root, fsid: x.poolHash ^ uint64(v.ID), ownRules: len(v.Allow) > 0}
+	var err error
+	if e.rules, err = v.Rules(x.fallback); err != nil {
+		x.log.Error("cannot read an export's rules, so it admits nobody", "export", "/"+v.Name, "err", err)
+	}
+	t.list, t.byID[e.id] = append(t.list, e), e
+	return e
 }
 
 func (x *exports) find(match func(*export) bool) *export {
@@ -115,6 +127,9 @@ func (x *exports) byName(name string) *export {
 
 // admit returns the rule for a call, and logs refusals.
 func (x *exports) admit(e *export, call *oncrpc.Call) (*access.Rule, error) {
+	if call.Security == oncrpc.Inner {
+		return &viewRule, nil
+	}
 	objection := toPeer
 	rule, err := e.rules.Admit(call.Peer)
 	if err == nil {

@@ -30,6 +30,7 @@ import (
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/portmap"
+	"nfsquared/internal/view/serve"
 	"nfsquared/placement"
 )
 
@@ -99,6 +100,7 @@ type Gateway struct {
 	engine     *engine.Engine
 	locks      *nlm.Server
 	control    *control.Files
+	views      *serve.Service
 	team       *team // nil for a lone gateway
 
 	undo    []func(context.Context) error // what Close runs, last first
@@ -223,6 +225,10 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 		return err
 	}
 	s.groups, g.control = groups, s.control
+	var rpc *oncrpc.Server
+	if err := g.openViews(s, config, &rpc); err != nil {
+		return err
+	}
 	if first := s.exports.byName(catalog.RootName); first != nil {
 		g.xprtsec = xprtsecOption(first.rules)
 		if first.ownRules && len(config.Allow) > 0 {
@@ -234,7 +240,7 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	if g.team != nil {
 		programs = g.route(s)
 	}
-	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, programs...)
+	rpc = oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, programs...)
 	if g.team != nil {
 		g.team.front.Store(rpc)
 	}
@@ -262,7 +268,7 @@ func (g *Gateway) serveAdmin(ctx context.Context, rules access.Rules, config Con
 	if err != nil {
 		return err
 	}
-	opts := admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS}
+	opts := admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS, Views: g.views}
 	if g.team != nil {
 		g.relayAdmin(opts, config, local)
 		return nil

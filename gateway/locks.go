@@ -10,6 +10,7 @@ import (
 	"syscall"
 	"time"
 
+	"nfsquared/internal/handle"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/nlm"
@@ -133,8 +134,14 @@ func (q *request) openToLock(h nfs3.Handle, use nlm.Use) (xref.Ref, error) {
 	if use.Access&nlm.Write != 0 {
 		open, want = q.openToChange, want|namespace.Write
 	}
+	if handle.IsView(h) {
+		open = func(h nfs3.Handle) (xref.Ref, error) { return q.openInView(h, want&namespace.Write != 0) }
+	}
 	ref, err := open(h)
-	if want == 0 && errors.Is(err, syscall.ESTALE) { // the volume is gone, and its locks must not stay for good
+	if want == 0 && errors.Is(err, syscall.ESTALE) { // the export is gone, and its locks must not stay for good
+		for handle.IsView(h) {
+			h = q.server.exports.views.Foreign(h)
+		}
 		_, ref, err = q.server.signer.Open(&q.scratch, h)
 	}
 	if err != nil || want == 0 {

@@ -40,12 +40,14 @@ func (q *request) mount() {
 		return
 	}
 	at := path.Clean("/" + args.Path)
-	dir, err := q.resolve(at)
-	res := nfs3.MountRes{Status: nfs3.MountStatus(q.status(err))}
-	switch nfs3.Status(res.Status) {
+	h, status := q.handleAt(at)
+	res := nfs3.MountRes{Status: nfs3.MountStatus(status)}
+	switch status {
 	case nfs3.OK:
-		res.Handle, res.AuthFlavors = q.handle(dir), []uint32{uint32(oncrpc.AuthSys)}
-		q.server.mounts.add(nfs3.Mount{Host: q.Client.String(), Path: at})
+		res.Handle, res.AuthFlavors = h, []uint32{uint32(oncrpc.AuthSys)}
+		if q.call.Security != oncrpc.Inner {
+			q.server.mounts.add(nfs3.Mount{Host: q.Client.String(), Path: at})
+		}
 	case nfs3.ErrJukebox:
 		q.unanswered = true // MOUNT has no "later", but a client that hears nothing tries again
 	case nfs3.ErrStale:
@@ -54,14 +56,25 @@ func (q *request) mount() {
 	res.Encode(q.reply())
 }
 
-// resolve returns the directory at a clean path. The caller must be able to search those above it.
-func (q *request) resolve(at string) (xref.Ref, error) {
+// handleAt returns the directory at a clean path. The caller must be able to search those above it.
+func (q *request) handleAt(at string) (nfs3.Handle, nfs3.Status) {
+	if len(at) > maxMountPath {
+		return nil, nfs3.ErrNameTooLong
+	}
 	name, below, _ := strings.Cut(at[1:], "/")
+	if h, status, isView := q.mountView(name, below); isView {
+		return h, status
+	}
+	dir, err := q.resolve(name, below)
+	if err != nil {
+		return nil, q.status(err)
+	}
+	return q.handle(dir), nfs3.OK
+}
+
+func (q *request) resolve(name, below string) (xref.Ref, error) {
 	e := q.server.exports.byName(name)
-	switch {
-	case len(at) > maxMountPath:
-		return 0, syscall.ENAMETOOLONG
-	case e == nil:
+	if e == nil || e.view != nil {
 		return 0, cmp.Or(q.server.engine.Volumes.Doubt(), error(syscall.ENOENT))
 	}
 	if err := q.enter(e); err != nil || below == "" {

@@ -28,6 +28,9 @@ var controlProcedures = [nfs3.ProcCount]procedure{
 
 // procedureOf goes by the handle with which every procedure's arguments begin.
 func procedureOf(call *oncrpc.Call) procedure {
+	if isForView(call) {
+		return procedure{(*request).serveView, waits}
+	}
 	if p, args := controlProcedures[call.Procedure], call.Args; p.serve != nil && handle.IsControl(args.Opaque(nfs3.MaxHandle)) {
 		return p
 	}

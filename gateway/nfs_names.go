@@ -23,7 +23,7 @@ func (q *request) lookup() {
 	if err == nil {
 		found, dir, err = q.server.fs.Lookup(&q.Request, in, args.Name)
 	}
-	if args.Name == control.Name && err == error(syscall.ENOENT) { //nolint:errorlint // only a bare Errno is a refusal
+	if args.Name == control.Name && err == error(syscall.ENOENT) && !q.fromView() { //nolint:errorlint // only a bare Errno is a refusal
 		q.lookupHidden(dir)
 		return
 	}

@@ -72,6 +72,8 @@ func (t *team) destinationOf(call *oncrpc.Call) destination {
 		return anyGateway
 	case isLockCall(call):
 		return theLeader
+	case isForView(call):
+		return t.destinationOfView(call)
 	}
 	args, s := call.Args, t.server
 	h := args.Opaque(nfs3.MaxHandle)

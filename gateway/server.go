@@ -204,6 +204,8 @@ func (q *request) reply() *xdr.Encoder { return &q.call.Reply }
 func (q *request) open(h nfs3.Handle) (xref.Ref, error) {
 	id, ref, err := q.server.signer.Open(&q.scratch, h)
 	switch {
+	case err != nil && q.export != nil && handle.IsView(h):
+		return 0, syscall.EXDEV
 	case err != nil:
 		return 0, err
 	case ref == catalog.Root && id != volume.First: // reached by ".." from what fsck put in /pool/lost+found
@@ -236,6 +238,9 @@ func (q *request) enter(e *export) error {
 		return syscall.EACCES
 	}
 	q.export, q.rule, q.Site = e, rule, rule.Site
+	if rule == &viewRule {
+		return q.identifyInner()
+	}
 	return q.identify()
 }
 

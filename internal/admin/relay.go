@@ -55,6 +55,7 @@ var (
 	repeatable = []string{
 		string(GetStatus), string(Where), string(Dump), string(ListLocks), string(ListJobs), string(WaitJob), string(ListPolicies),
 		string(Explain), string(ListVolumes), string(GetRules), string(GetAllocation), string(GetLayout),
+		string(ListViews), string(PreviewView), string(JoinView),
 	}
 
 	errNoLeader = errors.New("no gateway leads the pool just now; `nfsq status` says more")

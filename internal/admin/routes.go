@@ -73,6 +73,7 @@ func (s *Server) routes() {
 	Set.serve(s, s.set)
 
 	s.volumeRoutes()
+	s.viewRoutes()
 	Allocate.serve(s, s.allocate)
 	GetAllocation.serve(s, s.allocation)
 

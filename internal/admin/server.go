@@ -27,6 +27,7 @@ import (
 	"nfsquared/internal/mover"
 	"nfsquared/internal/nlm"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/view/serve"
 )
 
 // Options configure a Server.
@@ -36,6 +37,7 @@ type Options struct {
 	Locks *nlm.Manager
 	Allow access.Rules // of the volumes that have none
 	TLS   *tls.Config  // what the gateway offers its clients
+	Views *serve.Service
 	// Serving, if set, reports whether clients can use the gateway now.
 	Serving func() bool
 }

@@ -111,6 +111,9 @@ func (s *Server) describeVolume(ctx context.Context, e volume.Entry) (v Volume, 
 	if !e.Exported() {
 		v.State, v.Allow = "removing", []string{}
 	}
+	if e.Kind != "" {
+		return v, true
+	}
 	root, err := s.engine.Catalogs.Record(&catalog.Op{Ctx: ctx}, e.Root)
 	if root == nil {
 		return v, err != nil || e.State == volume.Live
@@ -217,7 +220,7 @@ func (s *Server) volumeWarnings() (warnings []string) {
 	if err != nil {
 		return []string{err.Error()}
 	}
-	for _, e := range exports.Volumes() {
+	for _, e := range append(exports.Volumes(), exports.Views()...) {
 		if _, err := s.parseRules(e.Allow); err != nil {
 			warnings = append(warnings, fmt.Sprintf("/%s: %v", e.Name, err))
 		}

@@ -85,7 +85,7 @@ func explainMountStatus(ctx context.Context, mountd *conn, path string, status n
 	missing := status == nfs3.MountErrNoEnt || status == nfs3.MountErrNotDir
 	switch {
 	case !denied && !missing:
-		return fmt.Errorf("the server cannot mount %q (%s); see its log", path, status.Error())
+		return fmt.Errorf("the server cannot mount %q (%w); see its log", path, status)
 	case listed && len(paths) == 0:
 		return NotExported.mark(fmt.Errorf("no such export: the server offers none to this host (%s); export %q to it", mountd.local().IP, path))
 	case listed && !exported:

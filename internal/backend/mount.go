@@ -65,8 +65,14 @@ func (c *Client) mount(ctx context.Context) error {
 }
 
 func (c *Client) credentials(addr Address) oncrpc.Credentials {
-	cred := oncrpc.Credentials{Flavor: oncrpc.AuthSys, UID: c.opts.UID, GID: c.opts.GID}
+	cred := addr.Credentials(c.opts)
 	cred.Machine, _ = os.Hostname() // servers go by our address, so none will do
+	return cred
+}
+
+// Credentials returns the identity of opts, or the address's own, without a machine name.
+func (addr Address) Credentials(opts Options) oncrpc.Credentials {
+	cred := oncrpc.Credentials{Flavor: oncrpc.AuthSys, UID: opts.UID, GID: opts.GID}
 	if addr.UID.Set {
 		cred.UID = addr.UID.Value
 	}
@@ -208,7 +214,11 @@ func (st *store) learnLimits(ctx context.Context) error {
 	}
 	s.readMax = int(min(cmp.Or(info.ReadMax, defaultTransfer), maxTransfer))
 	s.writeMax = int(min(cmp.Or(info.WriteMax, defaultTransfer), maxTransfer))
-	// Programs built on go-nfs may report true sizes, but cannot change FSINFO.
-	s.goNFS = stat.TotalBytes == goNFSSize || info.MaxFileSize == goNFSSize && info.WriteMax == goNFSTransfer
+	s.goNFS = stat.TotalBytes == goNFSSize || isGoNFS(&info)
 	return nil
+}
+
+// isGoNFS goes by FSINFO, which programs built on go-nfs cannot change, though they may report true sizes.
+func isGoNFS(info *nfs3.FsinfoRes) bool {
+	return info.MaxFileSize == goNFSSize && info.WriteMax == goNFSTransfer
 }

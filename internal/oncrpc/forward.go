@@ -86,7 +86,7 @@ func (c *Call) Unwrap(answer func(*Call) error) error {
 	route.UDP, route.Security = c.Args.Bool(), Security(c.Args.Uint32())
 	size, inner := int(c.Args.Uint32()), newCall(route)
 	defer inner.free()
-	if err != nil || route.Security > MutualTLS || inner.decodeHeader(c.Args.Rest()) != nil || !inner.verdict.success() || size > len(inner.args) {
+	if err != nil || route.Security > Inner || inner.decodeHeader(c.Args.Rest()) != nil || !inner.verdict.success() || size > len(inner.args) {
 		return ErrGarbageArgs
 	}
 	inner.args = inner.args[:size] // without padding, which would change the fingerprint

@@ -21,6 +21,7 @@ const (
 	Plain     Security = iota
 	TLS                // the client showed no certificate
 	MutualTLS          // the client's certificate was verified
+	Inner              // the call was made by Server.Ask, and came on no connection
 )
 
 // addrPortOf returns the zero value for an address that is neither TCP nor UDP.

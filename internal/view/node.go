@@ -140,6 +140,8 @@ func (n *Node) list(ctx context.Context) ([]Entry, error) {
 	for _, c := range children {
 		switch {
 		case !ValidName(c.Name):
+		case c.Err != nil:
+			entries = append(entries, Entry{c.Name, unknown(c.Err)})
 		case searchable:
 			entries = append(entries, Entry{c.Name, n.below(c.Name, c.Object)})
 		default:

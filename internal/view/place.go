@@ -28,10 +28,11 @@ type Place struct {
 // ShiftBits is the width of Place.Shift.
 const ShiftBits = 24
 
-const rootID = 1
+// RootID is the ID of every root.
+const RootID = 1
 
 func rootPlace(n *Node) *Place {
-	return &Place{Node: n, ID: rootID, ByName: true, Shift: shiftOf("", n.path)}
+	return &Place{Node: n, ID: RootID, ByName: true, Shift: shiftOf("", n.path)}
 }
 
 // shiftOf is equal for all the paths that one move takes from a source into a tree.
@@ -50,7 +51,7 @@ func Detached(s Source, o Object, shift uint32) *Place {
 }
 
 // ObjectID is the ID that a whole node has unless it goes by name.
-func (p *Place) ObjectID() uint64 { return max(mix(p.identity(), uint64(p.Shift)), rootID+1) }
+func (p *Place) ObjectID() uint64 { return max(mix(p.identity(), uint64(p.Shift)), RootID+1) }
 
 // Path returns the way from the root, which is "" for the root itself.
 func (p *Place) Path() string { return p.path }
@@ -61,7 +62,7 @@ func (p *Place) child(name string, n *Node) *Place {
 		c.Shift = shiftOf(c.path, n.path)
 	}
 	if c.ByName = n.Source == nil || p.Source == nil && n.IsDir(); c.ByName {
-		c.ID = max(mixText(p.ID, name), rootID+1)
+		c.ID = max(mixText(p.ID, name), RootID+1)
 	} else {
 		c.ID = c.ObjectID()
 	}
@@ -132,4 +133,21 @@ func (p *Place) Breadth() int {
 		return 1 + len(d.below)
 	}
 	return 1
+}
+
+// Shifting reports whether Stat has to list the directory.
+func (n *Node) Shifting() bool { return n.shifting }
+
+// With returns a whole place with newer attributes.
+func (p *Place) With(a nfs3.Attr) *Place {
+	place, node := *p, *p.Node
+	place.Node, node.Attr = &node, a
+	return &place
+}
+
+// Failed returns a directory as it is while its source does not answer.
+func (p *Place) Failed(err error) *Place {
+	place := *p
+	place.Node = unknownDir(err)
+	return &place
 }

@@ -39,6 +39,7 @@ type Object struct {
 type Child struct {
 	Name string
 	Object
+	Err error // set in place of Object if only the name is known
 }
 
 // Source is a file service. It must be safe for concurrent use, and follow no symbolic link.
@@ -83,9 +84,11 @@ func ParsePath(text string) (Path, error) {
 
 func (p Path) String() string { return "/" + strings.Join(p, "/") }
 
-// KindOf returns "file", "dir", "group", "symlink" or "special".
+// KindOf returns "file", "dir", "group", "symlink", "special", or "unknown" if there is no type.
 func KindOf(a nfs3.Attr) string {
 	switch {
+	case a.Type == 0:
+		return "unknown"
 	case IsGroup(a):
 		return "group"
 	case a.Type == nfs3.TypeDir:

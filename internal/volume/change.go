@@ -49,7 +49,7 @@ func (l *List) checkRoom() error {
 		}
 	}
 	if size > MaxListBytes {
-		return fmt.Errorf("the volumes and their rules would take over %d KiB; remove some, or write rules for whole networks", MaxListBytes>>10)
+		return fmt.Errorf("the volumes, views and their rules would take over %d KiB; remove some, or write rules for whole networks", MaxListBytes>>10)
 	}
 	return nil
 }

@@ -126,7 +126,7 @@ var nameSyntax = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$`)
 // CheckName refuses a name that some client could not mount.
 func CheckName(name string) error {
 	if !nameSyntax.MatchString(name) {
-		return fmt.Errorf("%q cannot name a volume: use up to 64 letters, digits, dots, dashes and underscores, and start with a letter or digit", name)
+		return fmt.Errorf("%q cannot name a volume or a view: use up to 64 letters, digits, dots, dashes and underscores, and start with a letter or digit", name)
 	}
 	return nil
 }

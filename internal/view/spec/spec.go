@@ -42,6 +42,8 @@ type Options struct {
 // Result is an evaluated spec. It is safe for concurrent use.
 type Result struct {
 	Root *view.Tree
+	// RootAt is the file and line at which it was set.
+	RootAt string
 	// Inspected is set if the spec looked at its sources. It must then be evaluated again to follow them.
 	Inspected bool
 	// Calls has, for each tree that a function of Options.Sources returned, the file and line of the call.
@@ -75,6 +77,12 @@ type failure struct {
 
 func (f failure) Unwrap() error { return f.cause }
 
+// IsFault reports whether an error is a spec's own, and no source's.
+func IsFault(err error) bool {
+	f, ok := errors.AsType[failure](err)
+	return ok && (f.cause == nil || errors.Is(f.cause, errTooSlow) || IsFault(f.cause))
+}
+
 // Evaluate runs a spec. An error starts with the file's name and, where there is one, the line.
 // If a source's failure caused it, it matches that.
 func Evaluate(ctx context.Context, filename string, source []byte, opts Options) (*Result, error) {
@@ -93,7 +101,7 @@ func Evaluate(ctx context.Context, filename string, source []byte, opts Options)
 		globals.Freeze()
 		switch root := globals["root"].(type) {
 		case *tree:
-			e.result.Root, e.done = root.Tree, true
+			e.result.Root, e.result.RootAt, e.done = root.Tree, assigned.String(), true
 			result = e.result
 			return nil
 		case nil:
@@ -113,7 +121,7 @@ type nestingKey struct{}
 func (e *evaluation) run(ctx context.Context, do func(*starlark.Thread) error) error {
 	nesting, _ := ctx.Value(nestingKey{}).(int)
 	if nesting > maxNesting {
-		return fmt.Errorf("%s: cut off: a conflict function looks into its own merge", e.file)
+		return failure{error: fmt.Errorf("%s: cut off: a conflict function looks into its own merge", e.file)}
 	}
 	ctx, cancel := context.WithTimeoutCause(context.WithValue(ctx, nestingKey{}, nesting+1), maxTime, errTooSlow)
 	defer cancel()
