@@ -74,7 +74,7 @@ func TestSharesJoinAViewAndAreReadAsAGroup(t *testing.T) {
 	}
 
 	shares["c"].Kill()
-	result := gateway.Command("group", "cat", "--json", "--timeout", "5s", "/hosts/motd").Try(t)
+	result := gateway.Command("group", "cat", "--json", "/hosts/motd").Try(t)
 	var got results
 	if err := json.Unmarshal([]byte(result.Stdout), &got); err != nil || result.Code != 1 || got.Members != 3 || got.Failed != 1 {
 		t.Fatalf("with a dead member: %+v, %v", result, err)

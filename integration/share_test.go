@@ -48,6 +48,11 @@ func checkShareOnKernel(t *testing.T, guest *lab.Guest) {
 	share := lab.StartShare(t, lab.HostIP, false, "--spec", spec, "--allow", lab.Network)
 	// With no version given, the client tries 4 first and must be led back to 3.
 	guest.Mount(share.Export, "/mnt/share")
+	gateway := lab.StartGateway(t, lab.GatewayOptions{Guests: true})
+	addViewOf(t, gateway, "viewed", `root = merge([nfs("`+share.URL()+`"), nfs("`+share.URL()+`")], group)`)
+	viewed := gateway.Export
+	viewed.Path = "/viewed"
+	guest.Mount(viewed, "/mnt/viewed", "vers=3")
 	version, err := os.ReadFile("/proc/version")
 	lab.Must(t, err)
 	job := guest.Start(lab.Root, `
@@ -55,13 +60,17 @@ func checkShareOnKernel(t *testing.T, guest *lab.Guest) {
 		ls -l proc/sys/fs >/dev/null
 		grep -q MemFree: proc/meminfo
 		equal "$(<proc/version)" '`+strings.TrimSpace(string(version))+`'
+		equal "$(<../viewed/proc/version/1)" "$(<proc/version)"
+		grep -q MemFree: ../viewed/proc/meminfo/0
 		same_tree `+source+` tree
 		equal "$( (: >tree/new) 2>&1 | grep -c Read-only)" 1
 		before=$(<proc/uptime)
+		viewed=$(<../viewed/proc/uptime/0)
 		exec 4<tree/`+deep+`held
 		pause
 		equal "$(cat <&4)" "held open"
 		until [[ $(<proc/uptime) != "$before" ]]; do sleep 0.2; done
+		until [[ $(<../viewed/proc/uptime/0) != "$viewed" ]]; do sleep 0.2; done
 		[[ $(<proc/uptime) =~ ^[0-9.]+\ [0-9.]+$ ]]`)
 	job.AwaitLines(1)
 	share.Kill()

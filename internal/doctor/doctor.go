@@ -89,7 +89,8 @@ func Examine(ctx context.Context, url string, opts Options) (Report, error) {
 		e.step(ctx, e.checkSpace)
 		e.checkSyncing()
 	}
-	if e.reexport {
+	// go-nfs reads no such line, and one for "/" would hand out a whole server.
+	if e.reexport && addr.Path != "/" && !e.client.NeverSyncs() {
 		e.step(ctx, func(ctx context.Context) { e.report.Cure = e.export.cure(ownAddress(ctx, addr.Host)) })
 	}
 	e.report.Usable = !e.failed()
@@ -161,6 +162,8 @@ func (e *exam) checkSpace(ctx context.Context) {
 		e.explain("measuring its space", err)
 	case space.Unknown:
 		e.note(Warning, "size-unknown", "it makes up its free space; give `nfsq add` the true size with --capacity")
+	case space.Total == 0:
+		e.note(Problem, "no-size", "it reports a size of 0, as `nfsq share` does, so a pool would put nothing there; export a directory of a disk")
 	case space.Free <= pool.Overhead(space):
 		e.note(Problem, "full", "it is full: %s of %s are free, and a pool keeps %s for its metadata; free some space there",
 			free, total, config.Size(pool.Overhead(space)))

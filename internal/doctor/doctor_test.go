@@ -86,6 +86,27 @@ func TestFaultsOfServers(t *testing.T) {
 	}
 }
 
+func TestAServerThatStallsIsGivenUpAndTidied(t *testing.T) {
+	t.Parallel()
+	dir, proxy := serve(t)
+	proxy.SetHook(faultproxy.Always(faultproxy.Action{Status: nfs3.ErrJukebox}, nfs3.ProcWrite))
+	report, err := Examine(t.Context(), proxy.URL(), Options{Timeout: 5 * time.Second})
+	if err != nil || report.Usable || report.Findings[1].Code != "stalls" {
+		t.Errorf("%+v, %v", report, err)
+	}
+	if _, err := os.Stat(filepath.Join(dir, "nfsq")); !os.IsNotExist(err) {
+		t.Errorf("nfsq is left behind: %v", err)
+	}
+}
+
+func TestNoCureExportsAWholeServer(t *testing.T) {
+	_, proxy := serve(t)
+	proxy.SetHook(faultproxy.Always(faultproxy.Action{Status: nfs3.ErrROFS}, nfs3.ProcMkdir))
+	if cure := wantFinding(t, proxy.URL(), Problem, "read-only").Cure; cure != nil {
+		t.Errorf("got %+v", cure)
+	}
+}
+
 func TestNothingIsWrittenBesideAPoolsFiles(t *testing.T) {
 	dir, proxy := serve(t)
 	must(t, os.MkdirAll(filepath.Join(dir, "nfsq/catalogs/1"), 0o700))

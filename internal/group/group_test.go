@@ -109,9 +109,10 @@ func TestASilentMemberHoldsUpNoOther(t *testing.T) {
 }
 
 func TestEachFailureIsItsMembers(t *testing.T) {
+	t.Parallel()
 	r := newRig(t, 8, map[string]string{"fine": "x", "silent": "", "busy": "", "denied": "", "rack/0": ""})
 	must(t, os.Symlink("fine", filepath.Join(r.dir, "link")))
-	r.Timeout = 2 * time.Second
+	r.Timeout = 5 * time.Second
 	r.proxy.SetHook(func(c *faultproxy.Call) faultproxy.Action {
 		if c.Is(nfs3.ProcReaddir) && strings.HasSuffix(c.Path, "rack") {
 			return faultproxy.Action{Status: nfs3.ErrIO}
