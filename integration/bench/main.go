@@ -40,12 +40,16 @@ var commands = []command{
 	{"adopt", "nfsq adopt of 100,000 files", false, adoptCommand},
 	{"script", "what a placement script adds to a create", true, scriptCommand},
 	{"alloc", "mkalloc against mkdir; and writes inside an allocation against outside", true, allocCommand},
+	{"views", "a group over 1,000 servers; and over 50,000 sources in memory", true, viewsCommand},
 	{"figure10", "jobs that share too little space: retry against backoff against allocation", false, figure10Command},
 }
 
 func main() {
 	if len(os.Args) == 4 && os.Args[1] == goNFSArg {
 		os.Exit(exitCode(serveGoNFS(os.Args[2], os.Args[3])))
+	}
+	if len(os.Args) == 4 && os.Args[1] == sourcesArg {
+		os.Exit(exitCode(serveSources(os.Args[2], os.Args[3])))
 	}
 	b := &bench{settings: settings{rounds: 3, scale: 1, sync: true}, out: os.Stdout, log: os.Stderr, round: 1}
 	options, run := parse(os.Args[1:], &b.settings)

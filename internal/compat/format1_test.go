@@ -42,6 +42,8 @@ const (
 	twoCopies, striped         = outerAllocation + "/twice1", "striped1"
 
 	volumeName, volumeSize, volumeNote = "scratch", 2 << 20, "in a volume"
+
+	viewName = "composed"
 )
 
 // object is what a client saw of one name. Its fields are stored, so they do not follow the protocol's types.
@@ -100,6 +102,7 @@ func describe(t *testing.T, c *nfsclient.Client) (objects []object) {
 		}
 	}
 	visit(".", c.Mount("/pool").Handle, 0)
+	visit("/"+viewName, c.Mount("/"+viewName).Handle, 0)
 	return objects
 }
 

@@ -38,6 +38,7 @@ func build(p sample.Pool) sample.Tree {
 	p.Write("home1/later2", 0, 5000)
 	allot(p)
 	spread(p)
+	compose(p)
 	p.Settle()
 	p.Sprout()
 	p.Allocate(innerAllocation, innerSize) // which only the journal has
@@ -56,6 +57,16 @@ func allot(p sample.Pool) {
 	made, err := p.FS.Create(p.Root(), v.Root, "note2", namespace.Spec{Kind: xref.File})
 	p.Must(err)
 	_, _, err = p.FS.Write(p.Root(), made.Ref, 0, []byte(volumeNote), nfs3.FileSync)
+	p.Must(err)
+}
+
+// viewDefinition is written out, since it is the stored form that is kept. What has joined is counted, and never called.
+const viewDefinition = `{"file": "kept.star", "env": {"AT": "extra"}, "joined": {"node": "nfs://node.invalid/"}, "added": 1700000000, "source":
+	"twice = merge([pool('/scratch'), pool('/scratch')], group)\nroot = graft(twice, pool('/pool/allotted2'), getenv('AT') + str(len(joined())))"}`
+
+// compose adds a view with handles of both forms.
+func compose(p sample.Pool) {
+	_, err := p.Volumes.EditView(p.T.Context(), viewName, func(e *volume.Entry) error { e.Spec = json.RawMessage(viewDefinition); return nil })
 	p.Must(err)
 }
 

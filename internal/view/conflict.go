@@ -65,9 +65,10 @@ func (c *Conflict) Resolve(ctx context.Context, at string, versions []Version) [
 	return entries
 }
 
+// firstUnknown also counts a directory in doubt, which may turn out not to be there.
 func firstUnknown(versions []Version) *Node {
-	if i := slices.IndexFunc(versions, func(v Version) bool { return v.Err != nil }); i >= 0 {
-		return unknown(versions[i].Err)
+	if i := slices.IndexFunc(versions, func(v Version) bool { return v.failure() != nil }); i >= 0 {
+		return unknown(versions[i].failure())
 	}
 	return nil
 }
@@ -118,7 +119,8 @@ func group(ctx context.Context, at string, versions []Version) []Entry {
 	if dir := onlyDirs(versions, func(n *Node) bool { return !IsGroup(n.Attr) }); dir != nil {
 		return []Entry{{name, dir}}
 	}
-	if !slices.ContainsFunc(versions, func(v Version) bool { return v.Err == nil }) {
+	known := slices.DeleteFunc(slices.Clone(versions), func(v Version) bool { return v.Err != nil })
+	if len(known) == 0 {
 		return []Entry{{name, firstUnknown(versions)}}
 	}
 	members := membersOf(ctx, versions)
@@ -126,7 +128,12 @@ func group(ctx context.Context, at string, versions []Version) []Entry {
 		return []Entry{{name, unknown(ErrTooMany)}}
 	}
 	n := compose(newFixed(members), sumOf(members))
-	n.Attr.Mode = GroupMode
+	if failed := firstUnknown(versions); failed != nil {
+		n.Doubt = failed.Err
+	}
+	if n.Attr.Mode = GroupMode; len(known) == 1 && len(versions) > 1 && !known[0].IsDir() {
+		n.lone = known[0].Node
+	}
 	return []Entry{{name, n}}
 }
 

@@ -114,8 +114,9 @@ func (m *merged) listing(ctx context.Context) *listing {
 		return l
 	}
 	byName, err := m.gather(ctx)
-	l := &listing{fixed: newFixed(m.settle(ctx, byName)), caller: caller, err: err}
-	if err == nil && ctx.Err() == nil {
+	entries, unnamed := m.settle(ctx, byName)
+	l := &listing{fixed: newFixed(entries), caller: caller, err: cmp.Or(err, unnamed)}
+	if l.err == nil && ctx.Err() == nil {
 		m.listed.Store(l)
 	}
 	return l
@@ -128,6 +129,7 @@ func (m *merged) gather(ctx context.Context) (byName map[string][]Version, err e
 	InParallel(len(m.dirs), func(i int) {
 		if total.Load() <= MaxListing {
 			lists[i], failures[i] = m.dirs[i].list(ctx)
+			failures[i] = cmp.Or(failures[i], m.dirs[i].Doubt)
 			total.Add(int64(len(lists[i])))
 		}
 	})
@@ -161,8 +163,8 @@ func (m *merged) gather(ctx context.Context) (byName map[string][]Version, err e
 	return byName, err
 }
 
-// settle hides nothing: a new name that is taken gets tildes until it is not.
-func (m *merged) settle(ctx context.Context, byName map[string][]Version) []Entry {
+// settle hides nothing: a new name that is taken gets tildes until it is not. The error is that of a version on which names depend.
+func (m *merged) settle(ctx context.Context, byName map[string][]Version) (_ []Entry, err error) {
 	entries, shared := make([]Entry, 0, len(byName)), []string{}
 	for name, versions := range byName {
 		if len(versions) == 1 {
@@ -174,6 +176,10 @@ func (m *merged) settle(ctx context.Context, byName map[string][]Version) []Entr
 	slices.Sort(shared)
 	given := map[string]bool{}
 	for _, name := range shared {
+		mayRename := m.conflict.custom || m.conflict == Rename && slices.ContainsFunc(byName[name], func(v Version) bool { return !v.IsDir() })
+		if failed := firstUnknown(byName[name]); failed != nil && mayRename {
+			err = failed.Err
+		}
 		for _, e := range m.resolve(ctx, name, byName[name]) {
 			if e.Name != name {
 				e.Name = freeName(e.Name, func(name string) bool { return given[name] || byName[name] != nil })
@@ -182,7 +188,7 @@ func (m *merged) settle(ctx context.Context, byName map[string][]Version) []Entr
 			entries = append(entries, e)
 		}
 	}
-	return entries
+	return entries, err
 }
 
 // freeName shortens a name that is too long at the front, since what tells it from others is at the end.

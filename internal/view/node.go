@@ -26,6 +26,7 @@ type Node struct {
 	Doubt error
 
 	path     string // of a whole node, in its source
+	lone     *Node  // of a group that may be none: its one version that is known
 	composed directory
 	shifting bool // its entries can change while its times do not
 }
@@ -104,7 +105,10 @@ func (n *Node) lookup(ctx context.Context, name string) *Node {
 	case !CallerOf(ctx).May(&n.Attr, Execute):
 		return unknown(nfs3.ErrAccess)
 	case n.composed != nil:
-		return n.composed.lookup(ctx, name)
+		if found := n.composed.lookup(ctx, name); found != nil || n.Doubt == nil || !IsGroup(n.Attr) {
+			return found
+		}
+		return unknown(n.Doubt) // the member that failed may stand for a group
 	}
 	switch o, err := n.Source.Lookup(ctx, n.Object, name); {
 	case errors.Is(err, fs.ErrNotExist):

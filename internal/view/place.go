@@ -151,3 +151,12 @@ func (p *Place) Failed(err error) *Place {
 	place.Node = unknownDir(err)
 	return &place
 }
+
+// Lone returns nil unless the place is a group only because sources have not said whether they
+// have the file too. It then returns the place as it would be if they did not.
+func (p *Place) Lone() *Place {
+	if p.lone == nil || p.Parent == nil {
+		return nil
+	}
+	return p.Parent.child(p.Name, p.lone)
+}

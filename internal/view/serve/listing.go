@@ -223,6 +223,9 @@ func (o *op) listing(dir *spot, cookie uint64) (*listing, error) {
 	}
 	l := &listing{entries: make([]listed, len(places)), asOf: asOf, read: time.Now(), bytes: 200}
 	for i, p := range places {
+		if dir.source == nil {
+			p = o.asLastSeen(dir, p)
+		}
 		l.entries[i], l.bytes = listed{cookieOf(p.Name), p}, l.bytes+150+3*len(p.Name)+300*p.Breadth()
 	}
 	slices.SortFunc(l.entries, func(a, b listed) int { return cmp.Compare(a.cookie, b.cookie) })

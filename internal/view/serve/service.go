@@ -60,6 +60,7 @@ type Service struct {
 
 	traces   *cache.Cache[traceKey, *trace]
 	anchors  *cache.Cache[traceKey, string] // the handles of whole directories that go by name, by their ObjectID
+	lone     *cache.Cache[entryKey, bool]   // the entries of composed directories that were last seen as files
 	attrs    *cache.Cache[attrKey, heard]
 	listings *cache.Cache[listingKey, *listing]
 	inDoubt  *cache.Cache[uint64, bool] // the fingerprints of changes that may have run
@@ -76,6 +77,7 @@ func New(opts Options) (*Service, error) {
 		complaints: rate.Sometimes{Interval: time.Second},
 		traces:     cache.New(traceBytes, func(_ traceKey, t *trace) int { return 400 + len(t.name) }),
 		anchors:    cache.New(smallBytes, func(traceKey, string) int { return 150 }),
+		lone:       cache.New(smallBytes, func(k entryKey, _ bool) int { return 60 + len(k.name) }),
 		attrs:      cache.New(attrBytes, func(attrKey, heard) int { return 300 }),
 		listings:   cache.New(listingBytes, func(_ listingKey, l *listing) int { return l.bytes }),
 		inDoubt:    cache.New(smallBytes, func(uint64, bool) int { return 40 }),

@@ -219,13 +219,34 @@ func (o *op) lookupIn(dir *spot, name string) (_ *spot, err error) {
 	} else {
 		p, err = o.now().steps.get(o.ctx, step{o.viewer, dir.ID, name}, func() (*view.Place, error) { return dir.Lookup(o.ctx, name) })
 		if err == nil {
-			p, err = o.refreshed(p)
+			p, err = o.refreshed(o.asLastSeen(dir, p))
 		}
 	}
 	if err != nil {
 		return nil, outdatedIf(dir, err)
 	}
 	return o.spotIn(dir, p)
+}
+
+type entryKey struct {
+	export handle.Export
+	dir    uint64
+	name   string
+}
+
+// asLastSeen keeps a file from turning into a group for no reason but that another source is down.
+func (o *op) asLastSeen(dir *spot, p *view.Place) *view.Place {
+	key := entryKey{o.id, dir.ID, p.Name}
+	if lone := p.Lone(); lone != nil {
+		if _, wasFile := o.lone.Get(key); wasFile {
+			return lone
+		}
+	} else if p.IsDir() {
+		o.lone.Delete(key)
+	} else {
+		o.lone.Put(key, true)
+	}
+	return p
 }
 
 // outdatedIf turns a source's STALE, met in a directory that goes by name, into errOutdated.

@@ -1,0 +1,2 @@
+# One directory of a host.
+root = subtree(local("/"), "/usr/bin")
