@@ -37,9 +37,15 @@ type conn struct {
 
 // newConn speaks RPC over socket. onLost, if set, hears when it breaks.
 func newConn(socket net.Conn, cred oncrpc.Credentials, onLost func()) *conn {
+	return newConnReading(0, socket, cred, onLost)
+}
+
+// newConnReading is newConn with a read buffer of some size.
+func newConnReading(buffer int, socket net.Conn, cred oncrpc.Credentials, onLost func()) *conn {
 	var used atomic.Bool
 	return &conn{socket: socket, rpc: oncrpc.NewClient(oncrpc.ClientOptions{
 		Cred:             cred,
+		ReadBuffer:       buffer,
 		OnConnectionLost: onLost,
 		Dial: func(context.Context) (net.Conn, error) {
 			if used.Swap(true) {

@@ -9,6 +9,9 @@ import (
 	"nfsquared/internal/oncrpc"
 )
 
+// directReadBuffer is small, since a view may have thousands of sources.
+const directReadBuffer = 4 << 10
+
 // Direct is one connection to a mounted export, for a caller that speaks NFS itself. It is never redialled.
 type Direct struct {
 	RPC               *oncrpc.Client
@@ -33,7 +36,7 @@ func MountDirect(ctx context.Context, addr Address, opts Options, machine string
 		return nil, err
 	}
 	l := &link{addr: addr, port: port, cred: addr.Credentials(opts), tls: config, ctx: context.Background(), onLost: onLost}
-	l.cred.Machine = machine
+	l.cred.Machine, l.readBuffer = machine, directReadBuffer
 	if err := l.grow(ctx, probeLane, 1); err != nil {
 		return nil, nfsService.explain(port, err)
 	}

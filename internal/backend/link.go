@@ -45,6 +45,7 @@ type link struct {
 	tick atomic.Int64
 
 	ordinaryPort bool // see Options
+	readBuffer   int  // of each connection; 0 is the default
 
 	mu  sync.Mutex // guards all
 	all []*conn

@@ -56,11 +56,11 @@ func (l *link) connect(ctx context.Context) (*conn, error) {
 		return nil, err
 	}
 	if l.tls == nil {
-		return newConn(socket, l.cred, l.onLost), nil
+		return newConnReading(l.readBuffer, socket, l.cred, l.onLost), nil
 	}
 	secured, err := l.secure(ctx, socket)
 	if err == nil {
-		return newConn(secured, l.cred, l.onLost), nil
+		return newConnReading(l.readBuffer, secured, l.cred, l.onLost), nil
 	}
 	_ = socket.Close() // no call was made
 	if errors.Is(err, oncrpc.ErrNoTLS) && l.addr.Protection == TLSIfOffered && len(l.connections()) == 0 {

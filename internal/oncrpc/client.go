@@ -38,6 +38,9 @@ type ClientOptions struct {
 	// connection. Default DefaultRecordSize.
 	MaxReplySize int
 
+	// ReadBuffer is what a connection keeps for reading replies. Default 32 KiB.
+	ReadBuffer int
+
 	// OnConnectionLost is called when an established connection breaks or is
 	// dropped, before its calls fail and before another is dialled. Close does
 	// not cause it. It must not use the Client.
@@ -79,6 +82,7 @@ type dialAttempt struct {
 // NewClient returns a client that has not yet connected.
 func NewClient(options ClientOptions) *Client {
 	setDefault(&options.MaxReplySize, DefaultRecordSize)
+	setDefault(&options.ReadBuffer, clientReadBuffer)
 	c := &Client{options: options}
 	c.ctx, c.cancel = context.WithCancel(context.Background())
 	// Servers remember xids, so a new client must not repeat its predecessor's.

@@ -99,7 +99,7 @@ func (c *clientConn) readReplies() error {
 		source:   c.socket,
 		limit:    c.client.options.MaxReplySize,
 		allocate: func(size int) (*bufpool.Buffer, error) { return bufpool.Get(size), nil },
-		buf:      make([]byte, clientReadBuffer),
+		buf:      make([]byte, c.client.options.ReadBuffer),
 	}
 	for first := true; ; first = false {
 		record, owner, err := records.next()

@@ -21,6 +21,9 @@ var fieldsAndText = regexp.MustCompile(`(?s)#[^\n]*` +
 	`|\.[ \t]*[\pL\pN_]+`)
 
 func parse(filename, text string) (*syntax.File, error) {
+	if !strings.Contains(text, "load") { // the search is slow on a long script
+		return dialect.Parse(filename, text, 0)
+	}
 	text = fieldsAndText.ReplaceAllStringFunc(text, func(match string) string {
 		if strings.TrimLeft(match, ". \t") == "load" {
 			return strings.TrimSuffix(match, "load") + loadAlias

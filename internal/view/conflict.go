@@ -48,8 +48,13 @@ func (c *Conflict) Decide(ctx context.Context, at string, versions []Version) []
 	return c.decide(ctx, at, versions)
 }
 
-// Resolve is Decide, after which the directory that stays at the path is merged with the others.
-func (c *Conflict) Resolve(ctx context.Context, at string, versions []Version) []Entry {
+// resolve is Decide, after which the directory that stays at the path is merged with the others.
+func (c *Conflict) resolve(ctx context.Context, at string, versions []Version) []Entry {
+	for i, v := range versions {
+		if v.lone != nil && c != Group { // nothing is built on what may be no directory
+			versions[i].Node = unknown(v.Doubt)
+		}
+	}
 	entries := c.decide(ctx, at, versions)
 	for i, e := range entries {
 		kept := slices.IndexFunc(versions, func(v Version) bool { return v.Node == e.Node })

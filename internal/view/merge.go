@@ -100,7 +100,7 @@ func (m *merged) lookupInListing(ctx context.Context, name string) *Node {
 
 // resolve takes two or more versions.
 func (m *merged) resolve(ctx context.Context, name string, versions []Version) []Entry {
-	return m.conflict.Resolve(ctx, m.path+"/"+name, versions)
+	return m.conflict.resolve(ctx, m.path+"/"+name, versions)
 }
 
 func (m *merged) list(ctx context.Context) ([]Entry, error) {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io/fs"
 	"sync"
-	"sync/atomic"
 
 	"github.com/cespare/xxhash/v2"
 
@@ -206,24 +205,3 @@ func mix(a, b uint64) uint64 {
 }
 
 func mixText(a uint64, text string) uint64 { return mix(a, xxhash.Sum64String(text)) }
-
-// maxParallel is how many sources one step asks at a time.
-const maxParallel = 1024
-
-// InParallel calls do with every number below n, and waits for them all.
-func InParallel(n int, do func(i int)) {
-	var (
-		next    atomic.Int64
-		workers sync.WaitGroup
-	)
-	work := func() {
-		for i := int(next.Add(1)) - 1; i < n; i = int(next.Add(1)) - 1 {
-			do(i)
-		}
-	}
-	for started := 1; started < min(n, maxParallel) && int(next.Load()) < n; started++ {
-		workers.Go(work)
-	}
-	work()
-	workers.Wait()
-}

@@ -63,6 +63,7 @@ func NewNetwork(opts backend.Options) *Network {
 	n := &Network{opts: opts, log: opts.Log, servers: map[backend.Address]*server{}}
 	n.life, n.end = context.WithCancel(context.Background())
 	go func() {
+		growDescriptorTable()
 		for tick := time.Tick(idleTimeout / 4); n.life.Err() == nil; {
 			select {
 			case <-tick:

@@ -178,7 +178,12 @@ func (o *op) outward(id uint64, a nfs3.Attr) nfs3.Optional[nfs3.Attr] {
 }
 
 func (o *op) attrOf(p *view.Place) nfs3.Optional[nfs3.Attr] {
-	a := p.Stat(o.ctx)
+	a := p.Attr
+	if p.Shifting() {
+		if listed, err := o.now().stats.get(o.ctx, step{viewer: o.viewer, dir: p.ID}, func() (nfs3.Attr, error) { return p.Stat(o.ctx), nil }); err == nil {
+			a = listed
+		}
+	}
 	if p.Source == nil && a.Mtime.Sec == 0 {
 		a.Mtime.Sec = uint32(o.def.Added)
 		a.Atime, a.Ctime = a.Mtime, a.Mtime

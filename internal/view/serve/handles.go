@@ -23,10 +23,10 @@ import (
 //
 // A gateway remembers what traced handles lead to, and searches along the trail for the others.
 const (
-	direct        handle.ViewForm = 0x81
-	tracedName    handle.ViewForm = 0x82 // a place that goes by name
-	tracedObject  handle.ViewForm = 0x83 // an object whose own handle is too long; life is a sum of that
-	tracedFleeing handle.ViewForm = 0x84 // an object of a source that forgets its handles
+	direct         handle.ViewForm = 0x81
+	tracedName     handle.ViewForm = 0x82 // a place that goes by name
+	tracedObject   handle.ViewForm = 0x83 // an object whose own handle is too long; life is a sum of that
+	tracedVolatile handle.ViewForm = 0x84 // an object of a source that forgets its handles
 
 	directHead = 5
 	maxForeign = handle.ViewRoom - directHead
@@ -50,7 +50,7 @@ func targetOf(p *view.Place) target {
 	case p.ByName:
 		return target{form: tracedName, id: p.ID}
 	case p.Source.(*remote.Source).Volatile():
-		return target{form: tracedFleeing, id: p.ID}
+		return target{form: tracedVolatile, id: p.ID}
 	case len(p.Ref) > maxForeign:
 		return target{tracedObject, p.ID, uint32(xxhash.Sum64String(p.Ref))}
 	}
@@ -89,7 +89,7 @@ func (v *View) signTraced(t target, trail string) nfs3.Handle {
 
 func (v *View) openTraced(h nfs3.Handle) (t target, trail string, _ error) {
 	form, _, body := handle.ViewClaims(h)
-	if len(body) < tracedHead || !slices.Contains([]handle.ViewForm{tracedName, tracedObject, tracedFleeing}, form) {
+	if len(body) < tracedHead || !slices.Contains([]handle.ViewForm{tracedName, tracedObject, tracedVolatile}, form) {
 		return t, "", nfs3.ErrBadHandle
 	}
 	t, trail = target{form, binary.BigEndian.Uint64(body), binary.BigEndian.Uint32(body[8:])}, string(body[tracedHead:])

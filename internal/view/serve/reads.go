@@ -52,7 +52,7 @@ func (o *op) lookup(d *xdr.Decoder) error {
 	}
 	res := nfs3.LookupRes{Handle: found.handle, Attr: o.attrOf(found.Place)}
 	if remote.IsDots(args.Name) {
-		res.Attr.Set = res.Attr.Set && (wasFresh || args.Name == "..")
+		res.Attr.Set = wasFresh || args.Name == ".." // or they are from the cache
 	} else if res.DirAttr = o.dirAttr; dir.source == nil {
 		res.DirAttr = o.attrOf(dir.Place)
 	}

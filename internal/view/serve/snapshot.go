@@ -22,6 +22,7 @@ type snapshot struct {
 	begun time.Time
 	spec  shared[struct{}, *evaluated]
 	steps shared[step, *view.Place]
+	stats shared[step, nfs3.Attr] // of the directories that have to be listed for it
 }
 
 // step is a lookup in a composed directory, or with no name the opening of the root.

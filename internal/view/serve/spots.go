@@ -95,7 +95,7 @@ func (o *op) resolve(h nfs3.Handle) (*spot, error) {
 	}
 	t, known := o.traces.Get(o.keyOf(want))
 	if known {
-		if s, err := o.follow(want, t); !errors.Is(err, nfs3.ErrStale) || want.form != tracedFleeing {
+		if s, err := o.follow(want, t); !errors.Is(err, nfs3.ErrStale) || want.form != tracedVolatile {
 			return s, err
 		}
 		trail = t.trail
