@@ -158,7 +158,8 @@ func (q *request) openInView(h nfs3.Handle, toChange bool) (ref xref.Ref, err er
 	if err := q.enterView(h, toChange); err != nil {
 		return 0, err
 	}
-	for e, status := q.export, nfs3.OK; err == nil; e, err = q.server.exports.ofView(h) {
+	for e := q.export; err == nil; e, err = q.server.exports.ofView(h) {
+		var status nfs3.Status
 		switch h, status = e.view.PoolHandle(q.Ctx, q.asClient(), h); {
 		case status == nfs3.ErrJukebox:
 			return 0, pool.ErrDown

@@ -30,7 +30,7 @@ func (s *Set) Remove(ctx context.Context, name string, force bool) (handle.Expor
 	}
 	switch {
 	case e != nil && e.Kind == View:
-		return 0, fmt.Errorf("/%s is a view; `nfsq view rm %[1]s` removes it", name)
+		return 0, fmt.Errorf("/%s is no volume but a view; `nfsq view rm %[1]s` removes it", name)
 	case e == nil || e.Kind != "":
 		return 0, cmp.Or(s.Doubt(), errNoVolume(name))
 	case e.ID == First:

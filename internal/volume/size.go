@@ -16,7 +16,7 @@ func (s *Set) Resize(ctx context.Context, name string, size uint64) error {
 		return err
 	}
 	if e.Kind != "" {
-		return fmt.Errorf("/%s is a view, and has no size; give one to the volumes that it shows", name)
+		return fmt.Errorf("/%s is no volume but a view, and has no size; give one to the volumes that it shows", name)
 	}
 	return s.allocate(ctx, e, size)
 }
