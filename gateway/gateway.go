@@ -31,6 +31,7 @@ import (
 	"nfsquared/internal/pool"
 	"nfsquared/internal/portmap"
 	"nfsquared/internal/tally"
+	"nfsquared/internal/view/serve"
 	"nfsquared/placement"
 )
 
@@ -100,6 +101,7 @@ type Gateway struct {
 	engine     *engine.Engine
 	locks      *nlm.Server
 	control    *control.Files
+	views      *serve.Service
 	team       *team // nil for a lone gateway
 	calls      tally.NFS
 	visitors   func() []oncrpc.Visitor
@@ -226,6 +228,10 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 		return err
 	}
 	s.groups, g.control = groups, s.control
+	var rpc *oncrpc.Server
+	if err := g.openViews(s, config, &rpc); err != nil {
+		return err
+	}
 	if first := s.exports.byName(catalog.RootName); first != nil {
 		g.xprtsec = xprtsecOption(first.rules)
 		if first.ownRules && len(config.Allow) > 0 {
@@ -237,7 +243,7 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	if g.team != nil {
 		programs = g.route(s)
 	}
-	rpc := oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, counted(programs, &g.calls)...)
+	rpc = oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, counted(programs, &g.calls)...)
 	g.visitors = rpc.Visitors
 	if g.team != nil {
 		g.team.front.Store(rpc)
@@ -266,7 +272,7 @@ func (g *Gateway) serveAdmin(ctx context.Context, rules access.Rules, config Con
 	if err != nil {
 		return err
 	}
-	opts := admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS}
+	opts := admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS, Views: g.views}
 	opts.URL, opts.Calls, opts.Visitors = admin.URLOf(g.admin.Addr().(*net.TCPAddr), config.AdminTLS), &g.calls, g.visitors
 	if g.team != nil {
 		g.relayAdmin(opts, config, local)

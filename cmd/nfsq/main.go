@@ -43,12 +43,12 @@ func newRoot() *cobra.Command {
 		}
 	}
 	cobra.EnableCommandSorting = false
-	group("Servers", serveCommand(), partitionCommand(), configCommand())
-	group("Exports", volumeCommand())
-	group("Files", lsCommand(), catCommand(), getCommand(), putCommand())
+	group("Servers", serveCommand(), partitionCommand(), shareCommand(), configCommand())
+	group("Exports", volumeCommand(), viewCommand())
+	group("Files", lsCommand(), catCommand(), getCommand(), putCommand(), groupCommand())
 	group("Guaranteed space", mkallocCommand(), lsallocCommand())
 	group("Looking inside", statusCommand(), consoleCommand(), whereCommand(), dumpCommand(), locksCommand(), tokenCommand())
-	group("Growing and shrinking", addCommand(), setCommand(), drainCommand(), adoptCommand())
+	group("Growing and shrinking", doctorCommand(), addCommand(), setCommand(), drainCommand(), adoptCommand())
 	group("Placing files", policyCommand(), layoutCommand(), moveCommand(), rebalanceCommand())
 	group("Upkeep", scrubCommand(), fsckCommand(), rescueCommand(), jobsCommand())
 	root.AddCommand(versionCommand())

@@ -30,6 +30,7 @@ import (
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/tally"
+	"nfsquared/internal/view/serve"
 )
 
 // Options configure a Server.
@@ -39,6 +40,7 @@ type Options struct {
 	Locks *nlm.Manager
 	Allow access.Rules // of the volumes that have none
 	TLS   *tls.Config  // what the gateway offers its clients
+	Views *serve.Service
 	// Serving, if set, reports whether clients can use the gateway now.
 	Serving func() bool
 	URL     url.URL // of the admin port

@@ -37,9 +37,15 @@ type conn struct {
 
 // newConn speaks RPC over socket. onLost, if set, hears when it breaks.
 func newConn(socket net.Conn, cred oncrpc.Credentials, onLost func()) *conn {
+	return newConnReading(0, socket, cred, onLost)
+}
+
+// newConnReading is newConn with a read buffer of some size.
+func newConnReading(buffer int, socket net.Conn, cred oncrpc.Credentials, onLost func()) *conn {
 	var used atomic.Bool
 	return &conn{socket: socket, rpc: oncrpc.NewClient(oncrpc.ClientOptions{
 		Cred:             cred,
+		ReadBuffer:       buffer,
 		OnConnectionLost: onLost,
 		Dial: func(context.Context) (net.Conn, error) {
 			if used.Swap(true) {
@@ -57,6 +63,22 @@ func (c *conn) close() {
 
 func (c *conn) local() *net.TCPAddr  { return c.socket.LocalAddr().(*net.TCPAddr) }
 func (c *conn) remote() *net.TCPAddr { return c.socket.RemoteAddr().(*net.TCPAddr) }
+
+func (l *link) dial(ctx context.Context, port uint16) (*net.TCPConn, error) {
+	if l.ordinaryPort {
+		return dialFrom(ctx, nil, l.host(), port)
+	}
+	return dial(ctx, l.host(), port)
+}
+
+// DialReserved connects from a reserved port if this process may have one.
+func DialReserved(ctx context.Context, host string, port uint16) (net.Conn, error) {
+	socket, err := dial(ctx, host, port)
+	if err != nil {
+		return nil, err
+	}
+	return socket, nil
+}
 
 // dial connects from a reserved port if it can: by default, Linux servers
 // refuse any other.

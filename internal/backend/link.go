@@ -44,6 +44,9 @@ type link struct {
 	// tick is the watchdog's clock. Calls have deadlines in ticks, not timers.
 	tick atomic.Int64
 
+	ordinaryPort bool // see Options
+	readBuffer   int  // of each connection; 0 is the default
+
 	mu  sync.Mutex // guards all
 	all []*conn
 }

@@ -65,8 +65,14 @@ func (c *Client) mount(ctx context.Context) error {
 }
 
 func (c *Client) credentials(addr Address) oncrpc.Credentials {
-	cred := oncrpc.Credentials{Flavor: oncrpc.AuthSys, UID: c.opts.UID, GID: c.opts.GID}
+	cred := addr.Credentials(c.opts)
 	cred.Machine, _ = os.Hostname() // servers go by our address, so none will do
+	return cred
+}
+
+// Credentials returns the identity of opts, or the address's own, without a machine name.
+func (addr Address) Credentials(opts Options) oncrpc.Credentials {
+	cred := oncrpc.Credentials{Flavor: oncrpc.AuthSys, UID: opts.UID, GID: opts.GID}
 	if addr.UID.Set {
 		cred.UID = addr.UID.Value
 	}
@@ -86,7 +92,7 @@ func (c *Client) dialLink(ctx context.Context, t *target) (*link, error) {
 		return nil, err
 	}
 	l := newLink(t, port, c.credentials(t.addr))
-	l.tls = config
+	l.tls, l.ordinaryPort = config, c.opts.OrdinaryPort
 	l.onLost = func() { c.breakLink(l, errConnectionClosed) }
 	if err = l.grow(ctx, probeLane, 1); err == nil {
 		err = c.checkVersion(ctx, l)
@@ -158,7 +164,7 @@ func (c *Client) mountRoot(ctx context.Context, s *session) error {
 	defer cancel()
 	mountd := l.control()
 	if port != l.port {
-		socket, err := dial(ctx, l.host(), port)
+		socket, err := l.dial(ctx, port)
 		if err != nil {
 			return mountService.explain(port, err)
 		}
@@ -175,7 +181,7 @@ func (c *Client) mountRoot(ctx context.Context, s *session) error {
 	case res.Status != nfs3.MountOK:
 		return explainMountStatus(ctx, mountd, l.addr.Path, res.Status)
 	case len(res.AuthFlavors) > 0 && !slices.ContainsFunc(res.AuthFlavors, weSpeak):
-		return errors.New("the export demands Kerberos or another kind of security that is not spoken here; export it with sec=sys")
+		return OtherSecurity.mark(errors.New("the export demands Kerberos or another kind of security that is not spoken here; export it with sec=sys"))
 	}
 	s.root = slices.Clone(res.Handle)
 	return nil
@@ -208,7 +214,11 @@ func (st *store) learnLimits(ctx context.Context) error {
 	}
 	s.readMax = int(min(cmp.Or(info.ReadMax, defaultTransfer), maxTransfer))
 	s.writeMax = int(min(cmp.Or(info.WriteMax, defaultTransfer), maxTransfer))
-	// Programs built on go-nfs may report true sizes, but cannot change FSINFO.
-	s.goNFS = stat.TotalBytes == goNFSSize || info.MaxFileSize == goNFSSize && info.WriteMax == goNFSTransfer
+	s.goNFS = stat.TotalBytes == goNFSSize || isGoNFS(&info)
 	return nil
+}
+
+// isGoNFS goes by FSINFO, which programs built on go-nfs cannot change, though they may report true sizes.
+func isGoNFS(info *nfs3.FsinfoRes) bool {
+	return info.MaxFileSize == goNFSSize && info.WriteMax == goNFSTransfer
 }
