@@ -147,8 +147,8 @@ func (s *goNFS) restart() {
 	s.DropConnections()
 }
 
-// count counts the calls of some procedures that reach a server, which are then treated as another hook says.
-func count(p *faultproxy.Proxy, then faultproxy.Hook, procedures ...uint32) *atomic.Int32 {
+// countCalls counts the calls of some procedures that reach a server, which are then treated as another hook says.
+func countCalls(p *faultproxy.Proxy, then faultproxy.Hook, procedures ...uint32) *atomic.Int32 {
 	n := new(atomic.Int32)
 	p.SetHook(func(c *faultproxy.Call) (a faultproxy.Action) {
 		if c.Is(procedures...) {

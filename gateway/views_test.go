@@ -287,11 +287,11 @@ func TestViewRunsAResentCallOnce(t *testing.T) {
 	root := r.view("v", `root = graft(extend(pool("/pool/d"), "p"), nfs(%q), "far")`, far.URL())
 	p, away := r.find(root, "p"), r.find(root, "far")
 
-	removes := count(far.Proxy, nil, nfs3.ProcRemove)
+	removes := countCalls(far.Proxy, nil, nfs3.ProcRemove)
 	r.ok(r.WithXID(7).Remove(away, "f").Status)
 	r.ok(r.WithXID(7).Remove(away, "f").Status)
 	equal(t, "the calls that reached the source", removes.Load(), 1)
-	removes = count(far.Proxy, faultproxy.Times(1, faultproxy.Action{CutAfter: true}, nfs3.ProcRemove), nfs3.ProcRemove)
+	removes = countCalls(far.Proxy, faultproxy.Times(1, faultproxy.Action{CutAfter: true}, nfs3.ProcRemove), nfs3.ProcRemove)
 	r.want("a REMOVE whose reply from the source is lost", r.WithXID(8).Remove(away, "g").Status, nfs3.OK)
 	equal(t, "its sendings", removes.Load(), 2)
 
