@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"time"
+
+	"nfsquared/internal/sleep"
 )
 
 // Connect makes one attempt to mount and verify the export. Its error is one
@@ -196,10 +198,7 @@ func (b *backoff) wait(ctx context.Context) {
 	if delay == 0 {
 		return
 	}
-	select {
-	case <-time.After(delay - rand.N(delay/2)):
-	case <-ctx.Done():
-	}
+	_ = sleep.For(ctx, delay-rand.N(delay/2))
 }
 
 // timedOut tells a caller that ran out of patience from one that lost interest.

@@ -10,6 +10,7 @@ import (
 	"nfsquared/internal/journal"
 	"nfsquared/internal/peer"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/sleep"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 )
@@ -95,12 +96,8 @@ func (c *Catalog) keepCheckpointing() {
 				continue
 			}
 		}
-		if ticks = 0; c.Checkpoint(c.life) != nil {
-			select {
-			case <-time.After(retryDelay):
-				c.wantCheckpoint.raise()
-			case <-c.life.Done():
-			}
+		if ticks = 0; c.Checkpoint(c.life) != nil && sleep.For(c.life, retryDelay) == nil {
+			c.wantCheckpoint.raise()
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"nfsquared/internal/peer"
+	"nfsquared/internal/sleep"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
@@ -71,12 +72,7 @@ var (
 var errHeld = errors.New("held by another change")
 
 func pauseForHold(ctx context.Context) error {
-	select {
-	case <-time.After(time.Millisecond + rand.N(4*time.Millisecond)):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
+	return sleep.For(ctx, time.Millisecond+rand.N(4*time.Millisecond))
 }
 
 func init() {

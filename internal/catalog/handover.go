@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 	"maps"
-	"time"
 
 	"nfsquared/internal/peer"
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -16,16 +16,11 @@ func (s *Set) standIn(id xref.CatalogID) *Catalog {
 	c.far = true
 	c.workers.Go(func() {
 		for c.life.Err() == nil {
-			var tick <-chan time.Time
+			pause := reportInterval
 			if r, _ := c.freshReport(c.life); !r.Open {
-				tick = time.After(reportInterval / 10)
-			} else {
-				tick = time.After(reportInterval)
+				pause /= 10
 			}
-			select {
-			case <-tick:
-			case <-c.life.Done():
-			}
+			_ = sleep.For(c.life, pause)
 		}
 	})
 	return c

@@ -19,6 +19,7 @@ import (
 
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
+	"nfsquared/internal/sleep"
 )
 
 // ID numbers a job.
@@ -233,10 +234,7 @@ func (m *Manager) carryOut(ctx context.Context, r *run, isStored bool) {
 	result, err := m.do(ctx, r)
 	forget := func(l *ledger) { l.Jobs = slices.DeleteFunc(l.Jobs, func(job stored) bool { return job.ID == r.ID }) }
 	for isStored && m.life.Err() == nil && m.store(m.life, forget) != nil {
-		select {
-		case <-time.After(time.Second):
-		case <-m.life.Done():
-		}
+		_ = sleep.For(m.life, time.Second)
 	}
 	if m.life.Err() != nil {
 		return // the next gateway goes on with it

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"nfsquared/internal/sleep"
 	"nfsquared/internal/stored"
 )
 
@@ -190,10 +191,7 @@ func (j *Journal) write(b []byte, offset uint64) bool {
 		if !logged {
 			j.log.Error("cannot write the journal; changes wait until it works", "file", j.files.Describe(j.name), "err", err)
 		}
-		select {
-		case <-time.After(retryDelay):
-		case <-j.life.Done():
-		}
+		_ = sleep.For(j.life, retryDelay)
 	}
 }
 

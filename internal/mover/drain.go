@@ -12,6 +12,7 @@ import (
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/sleep"
 )
 
 // DrainRequest asks for a partition to be emptied and leave the pool.
@@ -128,7 +129,7 @@ func (c *crew) drain(id pool.ID) error {
 		}
 		if met > 0 {
 			quiet = -1
-		} else if c.note("moving its catalog"); c.sleep(retryDelay) != nil {
+		} else if c.note("moving its catalog"); sleep.For(c.ctx, retryDelay) != nil {
 			return c.ctx.Err()
 		}
 	}
@@ -223,7 +224,7 @@ func (c *crew) recoverFrom(id pool.ID) error {
 // awaitMirrors waits until each catalog has as many mirrors as it can get.
 func (c *crew) awaitMirrors() error {
 	for c.note("mirroring the catalogs"); !c.Pool.Mirrored(); {
-		if err := c.sleep(retryDelay / 10); err != nil {
+		if err := sleep.For(c.ctx, retryDelay/10); err != nil {
 			return err
 		}
 	}

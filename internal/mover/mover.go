@@ -24,6 +24,7 @@ import (
 	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
+	"nfsquared/internal/sleep"
 )
 
 // Mover works on one open pool.
@@ -106,15 +107,6 @@ func passes(err error) bool {
 
 const retryDelay = 200 * time.Millisecond
 
-func (c *crew) sleep(d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-c.ctx.Done():
-		return c.ctx.Err()
-	}
-}
-
 // persist runs do until it does not fail for a reason that will pass.
 func (c *crew) persist(do func(*catalog.Op) error) error {
 	for waited := false; ; waited = true {
@@ -126,7 +118,7 @@ func (c *crew) persist(do func(*catalog.Op) error) error {
 			return err
 		}
 		c.note(fmt.Sprintf("waiting: %v", err))
-		if err := c.sleep(retryDelay); err != nil {
+		if err := sleep.For(c.ctx, retryDelay); err != nil {
 			return err
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"nfsquared/internal/placer"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -77,7 +78,7 @@ func (m Mover) Rebalance(ctx context.Context, job RebalanceJob, report jobs.Repo
 			m.Log.Warn("a scheduled rebalance failed", "err", err)
 			note = fmt.Sprintf("%s; %v", note, err)
 		}
-		if c.note(note); c.sleep(job.Every) != nil {
+		if c.note(note); sleep.For(c.ctx, job.Every) != nil {
 			return summary, ctx.Err()
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"nfsquared/internal/content"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -72,9 +73,7 @@ const repairInterval = 500 * time.Millisecond
 // KeepRepairing runs Repair until ctx ends. Rounds that get nowhere take no more than a tenth of the time.
 func (m Mover) KeepRepairing(ctx context.Context) {
 	for pause, complained := repairInterval, false; ; {
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if sleep.For(ctx, pause) != nil {
 			return
 		}
 		began := time.Now()

@@ -5,6 +5,8 @@ import (
 	"net/netip"
 	"slices"
 	"time"
+
+	"nfsquared/internal/sleep"
 )
 
 const (
@@ -95,7 +97,7 @@ func (m *Manager) notify(ctx context.Context, to Route) {
 		if err == nil {
 			return
 		}
-		if !sleep(ctx, pause) {
+		if sleep.For(ctx, pause) != nil {
 			if m.life.Err() == nil {
 				m.warn("could not tell a client to reclaim its locks; is its rpc.statd running and reachable?", "client", to.Peer, "err", err)
 			}

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -131,7 +132,7 @@ const (
 func (m *Manager) Start() {
 	m.running.Go(func() {
 		if m.insist("cannot read which clients hold locks, so none is granted yet", m.load) && m.beginGrace() {
-			for sleep(m.life, tick) {
+			for sleep.For(m.life, tick) == nil {
 				m.tidy()
 			}
 		}
@@ -145,7 +146,7 @@ func (m *Manager) insist(complaint string, try func(context.Context) error) bool
 		if err == nil {
 			return true
 		}
-		if !sleep(m.life, tick) {
+		if sleep.For(m.life, tick) != nil {
 			return false
 		}
 		if time.Now().After(complainAt) {
@@ -204,12 +205,6 @@ func await(ctx context.Context, done <-chan struct{}, limit time.Duration) bool 
 	case <-time.After(limit):
 	}
 	return false
-}
-
-// sleep reports whether ctx is still alive.
-func sleep(ctx context.Context, d time.Duration) bool {
-	await(ctx, nil, d)
-	return ctx.Err() == nil
 }
 
 func (m *Manager) warn(message string, details ...any) {

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"nfsquared/internal/oncrpc"
+	"nfsquared/internal/sleep"
 )
 
 // statdRetry is the pause after rpc.statd could not be asked.
@@ -38,7 +39,7 @@ func newStatd(m *Manager, n *network) *statd {
 
 // run keeps the monitor watching the Manager's hosts, whenever there is such a monitor.
 func (s *statd) run(ctx context.Context, present func() bool) {
-	for pause := tick; sleep(ctx, pause); {
+	for pause := tick; sleep.For(ctx, pause) == nil; {
 		if pause = tick; !present() {
 			continue
 		}

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"time"
 
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -75,10 +76,8 @@ func (m Method[Args, Result]) Call(ctx context.Context, team Team, to xref.Catal
 		case m.Once && !errors.Is(err, ErrNotHere):
 			return result, fmt.Errorf("%w: %s", ErrUnanswered, err.Error())
 		}
-		select {
-		case <-time.After(delay):
-		case <-ctx.Done():
-			return result, fmt.Errorf("no gateway answers for catalog %d: %w", to, ctx.Err())
+		if err := sleep.For(ctx, delay); err != nil {
+			return result, fmt.Errorf("no gateway answers for catalog %d: %w", to, err)
 		}
 	}
 }

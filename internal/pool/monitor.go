@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"nfsquared/internal/sleep"
 )
 
 // reconnectDelay is the pause between attempts on a partition that is down.
@@ -24,7 +26,7 @@ func (p *Partition) monitor(ctx context.Context) {
 	for taken := false; ctx.Err() == nil; {
 		if name := p.pool.name(); name != c.self.Gateway && c.shared {
 			if name == "" { // the partition is free to go while the team cannot be asked
-				_ = sleep(ctx, opts.Beat/looksPerBeat)
+				_ = sleep.For(ctx, opts.Beat/looksPerBeat)
 				continue
 			}
 			c.self.Gateway, taken = name, false
@@ -60,7 +62,7 @@ func (p *Partition) monitor(ctx context.Context) {
 			chores.Go(func() { p.tend(ctx) })
 		}
 		settle()
-		_ = sleep(ctx, pause)
+		_ = sleep.For(ctx, pause)
 	}
 	if c.number != 0 && p.Up() && p.pool.releasing.Load() {
 		p.leaseEnd.Store(0)

@@ -14,6 +14,7 @@ import (
 
 	"nfsquared/internal/backend"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/sleep"
 	"nfsquared/internal/stored"
 )
 
@@ -112,7 +113,7 @@ func (c *claim) awaitLapse(ctx context.Context, beats int, waiting func()) (owne
 		return first, err
 	}
 	for start := time.Now(); ; {
-		if err := sleep(ctx, c.interval/4); err != nil {
+		if err := sleep.For(ctx, c.interval/4); err != nil {
 			return first, err
 		}
 		lapsed := time.Since(start) > time.Duration(beats)*c.interval
@@ -164,7 +165,7 @@ func (c *claim) take(ctx context.Context, spare *reserve, waiting func()) error 
 	after, err := readOwners(ctx, c.store)
 	if err == nil && !maps.Equal(before.content, after.content) && after.current().Gateway != c.self.Gateway {
 		waiting()
-		err = sleep(ctx, lapseBeats*c.interval)
+		err = sleep.For(ctx, lapseBeats*c.interval)
 	}
 	if err == nil {
 		err = spare.spendOn(ctx, func() error {
@@ -228,13 +229,4 @@ func (c *claim) beat(ctx context.Context) error {
 func (c *claim) release(ctx context.Context) error {
 	c.self.Released = true
 	return c.write(ctx, c.number, nfs3.DataSync)
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -23,7 +24,7 @@ func (p *Pool) steward() {
 	}
 	chores.Go(func() { p.repeat(p.keepQuorum) })
 	chores.Go(func() { p.repeat(p.placeCatalogs) })
-	for inTouch := true; sleep(p.life, p.opts.Beat/looksPerBeat) == nil; {
+	for inTouch := true; sleep.For(p.life, p.opts.Beat/looksPerBeat) == nil; {
 		wasInTouch := inTouch
 		inTouch = p.opts.Team == nil || p.name() != ""
 		for _, part := range p.Partitions() {
@@ -44,7 +45,7 @@ func (p *Pool) repeat(chore func() error) {
 	for !p.opts.ReadOnly && p.life.Err() == nil {
 		changed := p.Changed()
 		if p.open.Load() && chore() != nil {
-			_ = sleep(p.life, min(p.opts.Beat, time.Second/2))
+			_ = sleep.For(p.life, min(p.opts.Beat, time.Second/2))
 			continue
 		}
 		select {

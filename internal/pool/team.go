@@ -11,6 +11,7 @@ import (
 
 	"nfsquared/internal/backend"
 	"nfsquared/internal/peer"
+	"nfsquared/internal/sleep"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
@@ -168,7 +169,7 @@ func (p *Pool) hearLeader(ctx context.Context, wait bool) error {
 func (p *Pool) followLeader() {
 	for p.life.Err() == nil {
 		if p.leads() || p.hearLeader(p.life, p.HasNewest()) != nil || !p.HasNewest() {
-			_ = sleep(p.life, p.opts.Beat/looksPerBeat)
+			_ = sleep.For(p.life, p.opts.Beat/looksPerBeat)
 		}
 	}
 }
@@ -191,7 +192,7 @@ func (p *Pool) updateAtLeader(ctx context.Context, change func(*Config) error) e
 		case err == nil:
 			return p.hearLeader(ctx, false)
 		case errors.Is(err, errOutdated):
-			if err := sleep(ctx, rand.N(p.opts.Beat/looksPerBeat)); err != nil {
+			if err := sleep.For(ctx, rand.N(p.opts.Beat/looksPerBeat)); err != nil {
 				return err
 			}
 		case errors.Is(err, peer.ErrUnanswered):

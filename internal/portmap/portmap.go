@@ -22,6 +22,7 @@ import (
 
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/oncrpc"
+	"nfsquared/internal/sleep"
 )
 
 // Options say what to announce. All are required.
@@ -123,13 +124,8 @@ func (a *Announcement) serve() (_ *Announcement, err error) {
 // keep registers again when rpcbind has forgotten. It asks only for what it got
 // at the start: any other program that is missing may just be restarting.
 func (a *Announcement) keep(life context.Context) {
-	for {
-		select {
-		case <-life.Done():
-			return
-		case <-time.After(a.where.recheck):
-			a.renew(life)
-		}
+	for sleep.For(life, a.where.recheck) == nil {
+		a.renew(life)
 	}
 }
 
