@@ -20,6 +20,15 @@ func init() { peer.Carry(ErrConflict, ErrUnknownOutcome, ErrBusy, errOutdated, e
 // Far reports whether another gateway owns the catalog.
 func (c *Catalog) Far() bool { return c.far }
 
+// IsFar reports whether another gateway owns an object's catalog.
+func (s *Set) IsFar(ref xref.Ref) bool {
+	if s.pool.Team() == nil {
+		return false
+	}
+	c, err := s.Get(ref.Home())
+	return err == nil && c.far
+}
+
 // atOwner is one thing that a catalog does, wherever it is.
 type atOwner[Args, Result any] struct {
 	peer.Method[Args, Result]

@@ -53,8 +53,7 @@ func (s *Set) replace(id xref.CatalogID, with func(xref.CatalogID) *Catalog) (ol
 // Take starts opening a catalog whose lease this gateway has got.
 func (s *Set) Take(id xref.CatalogID) {
 	s.follow()
-	s.records.Clear() // they may hold what it was when this gateway last had it
-	s.entries.Clear()
+	s.Forget() // the caches may hold what it was when this gateway last had it
 	if old := s.replace(id, s.start); old != nil {
 		old.bequeath()
 	}

@@ -112,7 +112,7 @@ func (s *Set) All() []*Catalog {
 	return slices.SortedFunc(maps.Values(*s.catalogs.Load()), func(a, b *Catalog) int { return int(a.ID) - int(b.ID) })
 }
 
-// View runs a transaction that only reads, at an object's home.
+// View runs a transaction at an object's home. Any change that it makes is as by UpdateLazily.
 func (s *Set) View(op *Op, at xref.Ref, fn func(*Txn) error) error {
 	c, err := s.Get(at.Home())
 	if err != nil {

@@ -176,7 +176,7 @@ func (s *Store) eachUnsettled(op *catalog.Op, visit func(*catalog.Record) error)
 
 // trim has a file hold just what it needs.
 func (s *Store) trim(op *catalog.Op, ref xref.Ref) error {
-	if s.isFar(ref) {
+	if s.catalogs.IsFar(ref) {
 		_, err := farTrim.Call(op.Ctx, s.pool.Team(), ref.Home(), ref)
 		return err
 	}

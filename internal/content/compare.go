@@ -29,7 +29,7 @@ func (v *Verdict) blame(pieces ...layout.Piece) {
 
 // Compare reads every current copy of a file, while clients use it.
 func (s *Store) Compare(ctx context.Context, ref xref.Ref, pace Pace) (v Verdict, err error) {
-	if s.isFar(ref) {
+	if s.catalogs.IsFar(ref) {
 		return s.compareFar(ctx, ref, pace)
 	}
 	r, err := s.Settle(&catalog.Op{Ctx: ctx}, ref)
@@ -109,7 +109,7 @@ func (s *Store) compareRun(ctx context.Context, r *catalog.Record, holders layou
 
 // GiveUp marks pieces as stale, durably. It fails with ErrLastCopy if no others hold their bytes.
 func (s *Store) GiveUp(op *catalog.Op, ref xref.Ref, bad func(layout.Piece) bool) error {
-	if s.isFar(ref) {
+	if s.catalogs.IsFar(ref) {
 		return s.giveUpFar(op, ref, bad)
 	}
 	c, err := s.catalogs.Get(ref.Home())

@@ -51,14 +51,6 @@ var (
 	farPace    = peer.Method[paceArgs, peer.None]{Name: "pace", Long: true}
 )
 
-func (s *Store) isFar(ref xref.Ref) bool {
-	if s.pool.Team() == nil {
-		return false
-	}
-	c, err := s.catalogs.Get(ref.Home())
-	return err == nil && c.Far()
-}
-
 func serveFor[Args, Result any](s *Store, m peer.Method[Args, Result], do func(*catalog.Op, Args) (Result, error)) {
 	m.Serve(s.pool.Team(), func(ctx context.Context, id xref.CatalogID, args Args) (result Result, err error) {
 		if _, err := s.catalogs.Own(id); err != nil {

@@ -14,7 +14,7 @@ import (
 func (s *Store) FreeUp(ctx context.Context) {
 	op := &catalog.Op{Ctx: ctx}
 	_ = s.eachUnsettled(op, func(r *catalog.Record) error { // what fails here, the chores try again
-		if r.Resizing && (s.isFar(r.Ref) || s.due(ctx, r.Ref, 0)) {
+		if r.Resizing && (s.catalogs.IsFar(r.Ref) || s.due(ctx, r.Ref, 0)) {
 			_, _ = s.Settle(op, r.Ref)
 		}
 		return nil

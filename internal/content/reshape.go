@@ -73,7 +73,7 @@ const stepTimeout = time.Minute
 
 // Reshape gives a file the layout of a plan while clients use it, and reports whether there was anything to do.
 func (s *Store) Reshape(ctx context.Context, ref xref.Ref, plan Plan, pace Pace) (changed bool, err error) {
-	if s.isFar(ref) {
+	if s.catalogs.IsFar(ref) {
 		return s.reshapeFar(ctx, ref, plan, pace)
 	}
 	op := &catalog.Op{Ctx: ctx}

@@ -13,7 +13,7 @@ import (
 
 // Settle brings a file's record and its backend files in line, and returns the record.
 func (s *Store) Settle(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
-	if s.isFar(ref) {
+	if s.catalogs.IsFar(ref) {
 		if op.NoWait {
 			return nil, catalog.ErrWouldWait
 		}

@@ -1,9 +1,9 @@
 // Package mover changes where files lie, while clients use them: it moves,
 // rebalances, drains, converts, repairs, scrubs and adopts.
 //
-// Each operation is checked by a Plan function, which changes nothing and turns
-// names into ids, and is then run as a job. A job can be run again from its start
-// after a crash, and passes quickly over what is done. It waits for partitions that are down.
+// Each operation is checked by a Plan function, which turns names into ids, and is
+// then run as a job. Only PlanDrain changes anything. A job can be run again from its
+// start after a crash, and passes quickly over what is done. It waits for partitions that are down.
 package mover
 
 import (

@@ -2,15 +2,12 @@ package namespace
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"syscall"
 
 	"nfsquared/internal/catalog"
-	"nfsquared/internal/keylock"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/placer"
-	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
 
@@ -173,142 +170,4 @@ func (fs *FS) lay(req *Request, r *Record, shape *layout.Shape, from placer.Orig
 	}
 	fs.content.FreeUp(req.Ctx)
 	return fs.placer.Lay(&req.Op, r, shape, from)
-}
-
-// change is steps that may need locks, and so in a team other gateways.
-type change struct {
-	Made     xref.Ref
-	Steps    []catalog.Step
-	Promised uint64 // what it promises of the pool, outside all allocations
-	Carries  bool   // it is a rename that takes a file to other books
-}
-
-// taking runs a change that takes room in an allocation or, outside all, promises more of the pool.
-func (fs *FS) taking(req *Request, in xref.Ref, ch change) (effects catalog.Effects, err error) {
-	run := func() error { effects, err = fs.execute(req, ch); return err }
-	switch {
-	case in != 0 || ch.Promised == 0:
-		err = fs.content.WithRoom(&req.Op, in, run)
-	case fs.pool.Team() != nil:
-		return relay(fs, req, promiseAtLeader, pool.RootCatalog, ch)
-	default:
-		err = fs.withPromise(req, ch.Promised, run)
-	}
-	return effects, err
-}
-
-func (fs *FS) execute(req *Request, ch change) (catalog.Effects, error) {
-	switch {
-	case !ch.Carries:
-		return fs.catalogs.Execute(&req.Op, ch.Made, ch.Steps...)
-	case fs.isFar(ch.Steps[moveStep].Ref):
-		return relay(fs, req, carryAtOwner, ch.Steps[moveStep].Ref.Home(), ch)
-	}
-	return fs.carryFile(req, ch)
-}
-
-func (fs *FS) withPromise(req *Request, promised uint64, change func() error) error {
-	// A catalog that has not opened may have promises of its own.
-	for _, c := range fs.catalogs.All() {
-		if !c.Stats().Open {
-			if err := fs.view(req, xref.New(c.ID, 1), func(*catalog.Txn) error { return nil }); err != nil {
-				return err
-			}
-		}
-	}
-	lock := fs.promising.RLock
-	if fs.pool.Team() != nil { // what another promises shows here only when it is asked for
-		lock = fs.promising.Lock
-	}
-	fitted, err := fs.promise(req, lock, promised, change)
-	if !fitted && err == nil {
-		fs.content.FreeUp(req.Ctx)
-		if fitted, err = fs.promise(req, fs.promising.Lock, promised, change); !fitted && err == nil {
-			err = cmp.Or[error](req.Ctx.Err(), syscall.ENOSPC)
-		}
-	}
-	return err
-}
-
-// promise sets space aside, if the pool has it, from before a change until the change does so itself.
-// For a moment it counts twice, so only who has the lock alone can be sure that there is no room.
-func (fs *FS) promise(req *Request, lock func(context.Context, struct{}) (keylock.Held[struct{}], error),
-	bytes uint64, change func() error,
-) (fitted bool, err error) {
-	held, err := lock(req.Ctx, struct{}{})
-	if err != nil {
-		return false, err
-	}
-	defer held.Unlock()
-	if fs.pool.Team() != nil {
-		if err := fs.catalogs.AwaitPromises(req.Ctx); err != nil {
-			return false, err
-		}
-		fs.pool.Measure(req.Ctx)
-	}
-	if fs.pool.Unreserved(0) < int64(bytes) { // asking for too much must not stop other writers, even briefly
-		return false, nil
-	}
-	fs.pool.Reserve(int64(bytes))
-	defer fs.pool.Reserve(-int64(bytes))
-	if fs.pool.Unreserved(0) < 0 {
-		return false, nil
-	}
-	return true, change()
-}
-
-// moveStep is the step of a rename that moves the object.
-const moveStep = 2
-
-// carry runs the steps of a rename, and takes the object's charge along.
-func (fs *FS) carry(req *Request, moved, toDir *Record, steps []catalog.Step) (effects catalog.Effects, err error) {
-	into, move := toDir.Within(), &steps[moveStep]
-	if move.From.In, move.To.In = moved.Holding.In, into; moved.Holding.In == into {
-		return fs.catalogs.Execute(&req.Op, 0, steps...)
-	}
-	// All that is in a plain directory would have to change books, and all names of a file are on one.
-	if moved.Kind == xref.Directory && !moved.IsAllocation() || moved.Kind != xref.Directory && moved.Nlink > 1 {
-		return nil, syscall.EXDEV
-	}
-	move.From, move.To = moved.Holding, moved.Need(into)
-	if moved.Kind != xref.File {
-		return fs.taking(req, into, change{Steps: steps, Promised: moved.Holding.Bytes})
-	}
-	// The space that a file leaves behind is promised to its allocation again, so outside all the pool must have that much.
-	settled := moved
-	if into == 0 && moved.Writing != 0 {
-		if settled, err = fs.content.Settle(&req.Op, moved.Ref); err != nil {
-			return nil, conflictIfGone(err)
-		}
-	}
-	return fs.taking(req, into, change{Steps: steps, Promised: settled.Stored(), Carries: true})
-}
-
-// carryFile runs a rename while nothing writes the file that it moves.
-func (fs *FS) carryFile(req *Request, ch change) (effects catalog.Effects, err error) {
-	move := &ch.Steps[moveStep]
-	err = fs.content.Exclusively(&req.Op, move.Ref, false, func() error {
-		now, err := fs.object(req, move.Ref)
-		if err != nil {
-			return err
-		}
-		// A file that has grown meanwhile is not waited for, but must fit too.
-		if grown := int64(now.Stored() - ch.Promised); move.To.In == 0 && grown > 0 && fs.pool.Unreserved(0) < grown {
-			return syscall.ENOSPC
-		}
-		if now.Holding.In != move.From.In {
-			return catalog.ErrConflict
-		}
-		move.From, move.To = now.Holding, now.Need(move.To.In)
-		effects, err = fs.catalogs.Execute(&req.Op, 0, ch.Steps...)
-		return err
-	})
-	return effects, conflictIfGone(err)
-}
-
-func conflictIfGone(err error) error {
-	if errors.Is(err, syscall.ESTALE) {
-		return catalog.ErrConflict
-	}
-	return err
 }

@@ -196,7 +196,7 @@ func (fs *FS) resent(req *Request, at xref.Ref) (made xref.Ref, done bool, err e
 
 // certain drops what recovery may still change from an effect.
 func (fs *FS) certain(e catalog.Effect) catalog.Effect {
-	if e.After != nil && (fs.content.Uncertain(e.After) || e.After.Writing != 0 && fs.isFar(e.After.Ref)) {
+	if e.After != nil && (fs.content.Uncertain(e.After) || e.After.Writing != 0 && fs.catalogs.IsFar(e.After.Ref)) {
 		return catalog.Effect{}
 	}
 	return e

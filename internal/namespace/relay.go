@@ -30,14 +30,6 @@ var (
 	promiseAtLeader = peer.Method[relayed[change], catalog.Effects]{Name: "promise", Once: true}
 )
 
-func (fs *FS) isFar(ref xref.Ref) bool {
-	if fs.pool.Team() == nil {
-		return false
-	}
-	c, err := fs.catalogs.Get(ref.Home())
-	return err == nil && c.Far()
-}
-
 func relay[Args, Result any](fs *FS, req *Request, m peer.Method[relayed[Args], Result], to xref.CatalogID, args Args) (result Result, err error) {
 	if req.NoWait {
 		return result, catalog.ErrWouldWait
