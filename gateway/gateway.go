@@ -56,7 +56,7 @@ type Config struct {
 	Copies int
 	// Site is where the gateway stands, for the policy "nearest".
 	Site string
-	// Cache is the memory for caches, in bytes. The default is 192 MiB.
+	// Cache is the memory for caches, in bytes: at least 1 MiB. The default is 192 MiB.
 	Cache int64
 	// BackendUID and BackendGID are the identity that partitions see. The default is the process's own.
 	BackendUID, BackendGID *uint32
@@ -95,7 +95,7 @@ type Gateway struct {
 	nfs, admin net.Listener
 	udp        *net.UDPConn // nil if the port is taken
 	portmap    *portmap.Announcement
-	xprtsec    string // the mount option that the rules call for
+	rules      access.Rules // of /pool at the start, for the mount command
 	engine     *engine.Engine
 	locks      *nlm.Server
 	control    *control.Files
@@ -125,6 +125,9 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 		if rules, err = access.ParseRules(config.Allow); err != nil {
 			return fmt.Errorf("--allow: %w", err)
 		}
+	}
+	if err := engine.CheckCache(config.Cache); err != nil {
+		return fmt.Errorf("--cache: %w", err)
 	}
 	if config.Grace < 0 {
 		return errors.New("--grace cannot be negative")
@@ -224,7 +227,7 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	}
 	s.groups, g.control = groups, s.control
 	if first := s.exports.byName(catalog.RootName); first != nil {
-		g.xprtsec = xprtsecOption(first.rules)
+		g.noteRules(first.rules)
 		if first.ownRules && len(config.Allow) > 0 {
 			g.log.Info("/pool has rules of its own, so --allow does not apply to it; `nfsq volume set pool --default` changes that")
 		}

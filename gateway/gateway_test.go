@@ -43,6 +43,7 @@ func TestRefusedStartsLeaveTheGatewayAlone(t *testing.T) {
 		"--listen":                             func(c *Config) { c.Listen = r.gateway.Addr().String() },
 		"--admin":                              func(c *Config) { c.Admin = r.gateway.AdminAddr().String() },
 		"--allow":                              func(c *Config) { c.Allow = []string{"127.0.0.1(rx)"} },
+		"--cache: it must be at least 1 MiB":   func(c *Config) { c.Cache = 1 },
 		"another gateway is serving this pool": func(*Config) {},
 	} {
 		config := r.config

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"fmt"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -12,9 +13,20 @@ import (
 	"nfsquared/internal/nlm"
 )
 
+// noteRules keeps the rules of /pool, and tells an operator who listens for other hosts if none would get in.
+func (g *Gateway) noteRules(rules access.Rules) {
+	g.rules = rules
+	if _, only := rules.OnlyLoopback(); only && !g.addrPort().Addr().IsLoopback() {
+		g.log.Warn("only loopback clients may mount /pool; admit others with --allow, or with `nfsq volume set pool --allow`")
+	}
+}
+
 // MountCommand returns the shortest Linux command that mounts the pool on /mnt.
 func (g *Gateway) MountCommand() string {
-	at := g.addrPort()
+	at, xprtsec := g.addrPort(), xprtsecOption(g.rules)
+	if loopback, only := g.rules.OnlyLoopback(); only && at.Addr().IsUnspecified() {
+		at = netip.AddrPortFrom(loopback, at.Port())
+	}
 	host := at.Addr().String()
 	if at.Addr().IsUnspecified() {
 		host, _ = os.Hostname()
@@ -32,11 +44,11 @@ func (g *Gateway) MountCommand() string {
 	}
 	// A mount with locks on this very host may have the kernel put its own lock manager in rpcbind, over ours.
 	// And lock calls never come over TLS.
-	if !g.portmap.Granted(nlm.Program) || at.Addr().IsLoopback() || g.xprtsec != "" {
+	if !g.portmap.Granted(nlm.Program) || at.Addr().IsLoopback() || xprtsec != "" {
 		options = append(options, "nolock")
 	}
-	if g.xprtsec != "" {
-		options = append(options, g.xprtsec)
+	if xprtsec != "" {
+		options = append(options, xprtsec)
 	}
 	if len(options) > 0 {
 		words = append(words, "-o", strings.Join(options, ","))
@@ -50,7 +62,7 @@ func xprtsecOption(rules access.Rules) string {
 		return slices.ContainsFunc(rules, func(r access.Rule) bool { return r.Security.Allows(t) })
 	}
 	switch {
-	case allow(access.Plain):
+	case len(rules) == 0 || allow(access.Plain):
 		return ""
 	case allow(access.TLS):
 		return "xprtsec=tls"

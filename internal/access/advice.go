@@ -30,6 +30,21 @@ func (rs Rules) Admitting(peer netip.AddrPort, write bool) (Rules, Rule) {
 	return append(others, cure), cure
 }
 
+// OnlyLoopback reports whether there are rules and none is for another host. It returns the address to mount then.
+func (rs Rules) OnlyLoopback() (mount netip.Addr, only bool) {
+	mount = netip.IPv6Loopback()
+	for _, r := range rs {
+		// A network is masked, so a wider one than loopback's has another first address.
+		if r.everyone || !r.network.Addr().IsLoopback() {
+			return netip.Addr{}, false
+		}
+		if r.network.Addr().Is4() {
+			mount = netip.AddrFrom4([4]byte{127, 0, 0, 1})
+		}
+	}
+	return mount, len(rs) > 0
+}
+
 // CheckTransports refuses a rule that no client of a server could meet. Offered is nil if it has no TLS.
 func (rs Rules) CheckTransports(offered *tls.Config) error {
 	for _, rule := range rs {

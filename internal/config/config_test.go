@@ -97,6 +97,7 @@ func TestLoadNamesFileAndLine(t *testing.T) {
 		`policy = "fastest"`:       "policy: ",
 		`copies = -1`:              "copies: a pool keeps from 1",
 		`cache = "9E"`:             "under 8 EiB",
+		`cache = 512`:              "cache: it must be at least 1 MiB",
 		`manage-gids = "yes"`:      "true or false",
 		`site = "west"`:            "set once",
 		`portmap = "on"`:           `portmap takes "auto" or "off"`,

@@ -14,6 +14,7 @@ import (
 
 	"nfsquared/internal/access"
 	"nfsquared/internal/backend"
+	"nfsquared/internal/engine"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/script"
 	"nfsquared/placement"
@@ -36,19 +37,16 @@ func (s Serve) checkValues() *badValue {
 	if bad := s.checkRules(func(access.Rules) error { return nil }); bad != nil {
 		return bad
 	}
-	var policy, copies, cache error
+	var policy, copies error
 	if s.Policy != "" && !isScript(s.Policy) {
 		_, policy = placement.Builtin(s.Policy)
 	}
 	if s.Copies < 0 || s.Copies > layout.MaxCopies {
 		copies = fmt.Errorf("a pool keeps from 1 to %d", layout.MaxCopies)
 	}
-	if int64(s.Cache) < 0 {
-		cache = errors.New("it must be under 8 EiB")
-	}
 	return firstBad(
 		badValue{"listen", 0, checkAddress(s.Listen)}, badValue{"admin", 0, checkAddress(s.Admin)},
-		badValue{"policy", 0, policy}, badValue{"copies", 0, copies}, badValue{"cache", 0, cache})
+		badValue{"policy", 0, policy}, badValue{"copies", 0, copies}, badValue{"cache", 0, engine.CheckCache(int64(s.Cache))})
 }
 
 func firstBad(values ...badValue) *badValue {

@@ -22,6 +22,17 @@ import (
 // DefaultCache is the memory for caches unless another figure is given.
 const DefaultCache = 192 << 20
 
+// minCache is what the catalogs take however little they are given. A smaller figure most likely lacks its unit.
+const minCache = 1 << 20
+
+// CheckCache says why a figure will not do for Options.Cache. 0 stands for DefaultCache.
+func CheckCache(bytes int64) error {
+	if bytes != 0 && bytes < minCache {
+		return errors.New("it must be at least 1 MiB and under 8 EiB; give it with a unit, like 512M")
+	}
+	return nil
+}
+
 // maxIndexMemory bounds the index's share, much of which Badger allocates at once.
 const maxIndexMemory = 1 << 30
 
