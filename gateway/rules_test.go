@@ -16,6 +16,7 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/testkit/nfsclient"
+	"nfsquared/internal/testkit/testlog"
 	"nfsquared/internal/testkit/testpool"
 )
 
@@ -38,27 +39,9 @@ func (r *rig) from(ip string, reserved bool) *nfsclient.Client {
 	return nil
 }
 
-// logBook keeps a log.
-type logBook struct {
-	mu   sync.Mutex // guards text
-	text strings.Builder
-}
-
-func (l *logBook) Write(p []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(p)
-}
-
-func (l *logBook) count(words string) int {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return strings.Count(l.text.String(), words)
-}
-
 func TestRulesChangeUnderMountedClients(t *testing.T) {
 	t.Parallel()
-	var log logBook
+	var log testlog.Book
 	r := startRig(t, 1, Config{Log: slog.New(slog.NewTextHandler(&log, nil))})
 	home := r.newHome()
 	f := r.file(home, "f", alice, 0o666)
@@ -84,7 +67,7 @@ func TestRulesChangeUnderMountedClients(t *testing.T) {
 			equal(t, c.rules+": MNT", client.Mount("/home").Status == nfs3.MountOK, c.writes[i] != no)
 			r.ok(client.Getattr(r.root).Status)
 		}
-		equal(t, "lines with "+c.logged, log.count(c.logged), 1)
+		equal(t, "lines with "+c.logged, log.Count(c.logged), 1)
 	}
 }
 

@@ -2,13 +2,9 @@ package fsck_test
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math/rand/v2"
 	"strings"
-	"sync"
-	"sync/atomic"
-	"syscall"
 	"testing"
 
 	"nfsquared/internal/catalog"
@@ -90,26 +86,15 @@ func TestNoFalseAlarmInBusyAllocations(t *testing.T) {
 	p.Allocate("tight2", 100<<10)
 	p.Mkdir("plain3")
 	tops := []xref.Ref{p.At("roomy1").Ref, p.At("tight2").Ref, p.At("plain3").Ref}
-	var clients sync.WaitGroup
-	var changes atomic.Int64
-	ctx, stop := context.WithCancel(t.Context())
-	defer clients.Wait()
-	defer stop()
-	for seed := range uint64(6) {
-		clients.Go(func() {
-			for rng := rand.New(rand.NewPCG(seed, 3)); ctx.Err() == nil; changes.Add(1) {
-				err := meddle(p, rng, tops)
-				if err == nil && rng.IntN(8) == 0 {
-					_, err = p.FS.Allocate(p.Root(), tops[rng.IntN(3)], fmt.Sprint("a", 1+rng.IntN(3)), 1+rng.Uint64N(80<<10), namespace.Attrs{})
-				}
-				if refusal, ok := errors.AsType[syscall.Errno](err); err != nil && (!ok || refusal == syscall.EIO) {
-					t.Errorf("a client: %v", err)
-					stop()
-				}
-			}
-		})
-	}
-	for n := 0; ctx.Err() == nil && (n < rounds(10, 300) || changes.Load() < 3000); n++ {
+	c := startCrowd(t, 6, 3, func(rng *rand.Rand) error {
+		err := meddle(p, rng, tops)
+		if err == nil && rng.IntN(8) == 0 {
+			_, err = p.FS.Allocate(p.Root(), tops[rng.IntN(3)], fmt.Sprint("a", 1+rng.IntN(3)), 1+rng.Uint64N(80<<10), namespace.Attrs{})
+		}
+		return unlessRefused(err)
+	})
+	defer c.stop()
+	for n := 0; c.ctx.Err() == nil && (n < rounds(10, 300) || c.changes.Load() < 3000); n++ {
 		if report := check(p, n%2 == 0); report.Found > 0 {
 			t.Fatalf("round %d: %+v", n, report.Problems)
 		}

@@ -59,10 +59,43 @@ func meddle(p sample.Pool, rng *rand.Rand, tops []xref.Ref) (err error) {
 	default:
 		_, _, err = p.FS.Write(p.Root(), r.Ref, uint64(rng.IntN(3)*10_000), []byte("some bytes"), nfs3.Unstable)
 	}
+	return unlessRefused(err)
+}
+
+func unlessRefused(err error) error {
 	if refusal, ok := errors.AsType[syscall.Errno](err); ok && refusal != syscall.EIO {
-		err = nil
+		return nil
 	}
 	return err
+}
+
+// crowd is clients that make changes until they are stopped, or one fails.
+type crowd struct {
+	ctx     context.Context
+	end     context.CancelFunc
+	clients sync.WaitGroup
+	changes atomic.Int64
+}
+
+func startCrowd(t *testing.T, clients, seed uint64, change func(*rand.Rand) error) *crowd {
+	c := new(crowd)
+	c.ctx, c.end = context.WithCancel(t.Context())
+	for client := range clients {
+		c.clients.Go(func() {
+			for rng := rand.New(rand.NewPCG(client, seed)); c.ctx.Err() == nil; c.changes.Add(1) {
+				if err := change(rng); err != nil {
+					t.Errorf("a client: %v", err)
+					c.end()
+				}
+			}
+		})
+	}
+	return c
+}
+
+func (c *crowd) stop() {
+	c.end()
+	c.clients.Wait()
 }
 
 func TestNoFalseAlarmBesideClients(t *testing.T) {
@@ -74,23 +107,10 @@ func TestNoFalseAlarmBesideClients(t *testing.T) {
 	want := p.Tree().Edited(quiet)
 	tops := []xref.Ref{p.At("busy/top1").Ref, p.At("busy/top2").Ref, p.At("busy/top3").Ref}
 
-	var clients sync.WaitGroup
-	var changes atomic.Int64
-	ctx, stop := context.WithCancel(t.Context())
-	defer clients.Wait()
-	defer stop()
-	for seed := range uint64(8) {
-		clients.Go(func() {
-			for rng := rand.New(rand.NewPCG(seed, 2)); ctx.Err() == nil; changes.Add(1) {
-				if err := meddle(p, rng, tops); err != nil {
-					t.Errorf("a client: %v", err)
-					stop()
-				}
-			}
-		})
-	}
+	c := startCrowd(t, 8, 2, func(rng *rand.Rand) error { return meddle(p, rng, tops) })
+	defer c.stop()
 	changing := 0
-	for n := 0; ctx.Err() == nil && (n < rounds(10, 300) || changes.Load() < 1000); n++ {
+	for n := 0; c.ctx.Err() == nil && (n < rounds(10, 300) || c.changes.Load() < 1000); n++ {
 		report := check(p, n%2 == 0)
 		if changing += report.Changing; report.Found > 0 {
 			t.Fatalf("round %d: %+v", n, report.Problems)
@@ -99,9 +119,8 @@ func TestNoFalseAlarmBesideClients(t *testing.T) {
 			p.Settle()
 		}
 	}
-	stop()
-	clients.Wait()
-	if t.Logf("%d changes", changes.Load()); changing == 0 {
+	c.stop()
+	if t.Logf("%d changes", c.changes.Load()); changing == 0 {
 		t.Error("no check met a change")
 	}
 	p.Tree().Edited(quiet).MustEqual(t, want)

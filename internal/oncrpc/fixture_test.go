@@ -9,12 +9,12 @@ import (
 	"math/rand/v2"
 	"net"
 	"os"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
 	"nfsquared/internal/bufpool"
+	"nfsquared/internal/testkit/testlog"
 	"nfsquared/internal/xdr"
 )
 
@@ -77,29 +77,12 @@ func guarded(t testing.TB) context.Context {
 	return ctx
 }
 
-type logBuffer struct {
-	mu   sync.Mutex // guards text
-	text bytes.Buffer
-}
-
-func (l *logBuffer) Write(b []byte) (int, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.text.Write(b)
-}
-
-func (l *logBuffer) contains(s string) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return bytes.Contains(l.text.Bytes(), []byte(s))
-}
-
 // fixture is a running server. At the end of a test it must hold nothing.
 type fixture struct {
 	*Server
 	t       testing.TB
 	address string
-	logged  logBuffer
+	logged  testlog.Book
 	gate    chan struct{}
 	runs    atomic.Uint32
 }

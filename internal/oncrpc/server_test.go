@@ -67,7 +67,7 @@ func TestRefusals(t *testing.T) {
 		}
 	}
 	for _, text := range []string{"disk on fire", "in Serve", "in Quick", "in ReplySize"} {
-		if !f.logged.contains(text) {
+		if f.logged.Count(text) == 0 {
 			t.Errorf("%q was not logged", text)
 		}
 	}

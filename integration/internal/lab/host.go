@@ -6,11 +6,8 @@ import (
 	"strings"
 )
 
-// HostIPv6 is HostIP's twin. Hosts have an address in NetworkIPv6 too.
-const (
-	HostIPv6    = "2001:db8::1"
-	NetworkIPv6 = "2001:db8::/64"
-)
+// HostIPv6 is HostIP's twin. Hosts have an address in its /64 too.
+const HostIPv6 = "2001:db8::1"
 
 // Host is a machine on the lab's network with its own ports and /run, and so its
 // own portmapper, if any. It runs the same programs and sees the same files.
