@@ -64,7 +64,7 @@ func meddle(p sample.Pool, rng *rand.Rand, tops []xref.Ref) (err error) {
 
 func unlessRefused(err error) error {
 	if refusal, ok := errors.AsType[syscall.Errno](err); ok && refusal != syscall.EIO {
-		return nil
+		err = nil
 	}
 	return err
 }
