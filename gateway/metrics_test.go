@@ -18,6 +18,7 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/tally"
+	"nfsquared/internal/testkit/testlog"
 	"nfsquared/internal/testkit/testpool"
 )
 
@@ -50,9 +51,9 @@ func (m metrics) sum(prefix string) float64 {
 
 func TestMetrics(t *testing.T) {
 	t.Parallel()
-	log := new(logBook)
+	log := new(testlog.Book)
 	r := startRig(t, 3, Config{Policy: byName(), Log: slog.New(slog.NewTextHandler(log, nil))})
-	api, lines, before := admin.Local(r.config.Data), log.count("\n"), r.scrape()
+	api, lines, before := admin.Local(r.config.Data), log.Count("\n"), r.scrape()
 
 	const private = "p2.private"
 	f := r.file(r.root, private, alice, 0o644)
@@ -125,10 +126,10 @@ func TestMetrics(t *testing.T) {
 		}
 	})
 
-	equal(t, "lines logged while all was well", log.count("\n")-lines, 0)
+	equal(t, "lines logged while all was well", log.Count("\n")-lines, 0)
 	r.file(r.root, "\x1b[2J\u202e\nlevel=INFO", alice, 0o644)
-	equal(t, "lines logged for a policy that fails with a file's name", log.count("\n")-lines, 1)
-	equal(t, "control characters in the log", log.count("\x1b")+log.count("\u202e"), 0)
+	equal(t, "lines logged for a policy that fails with a file's name", log.Count("\n")-lines, 1)
+	equal(t, "control characters in the log", log.Count("\x1b")+log.Count("\u202e"), 0)
 	equal(t, "policy failures", r.scrape().sum("nfsq_policy_failures"), 1)
 
 	// Nothing that needs p1 can end before it thaws, so a scrape that waited for it would hang.

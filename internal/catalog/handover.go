@@ -4,9 +4,9 @@ import (
 	"cmp"
 	"context"
 	"maps"
-	"time"
 
 	"nfsquared/internal/peer"
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -16,16 +16,11 @@ func (s *Set) standIn(id xref.CatalogID) *Catalog {
 	c.far = true
 	c.workers.Go(func() {
 		for c.life.Err() == nil {
-			var tick <-chan time.Time
+			pause := reportInterval
 			if r, _ := c.freshReport(c.life); !r.Open {
-				tick = time.After(reportInterval / 10)
-			} else {
-				tick = time.After(reportInterval)
+				pause /= 10
 			}
-			select {
-			case <-tick:
-			case <-c.life.Done():
-			}
+			_ = sleep.For(c.life, pause)
 		}
 	})
 	return c
@@ -58,8 +53,7 @@ func (s *Set) replace(id xref.CatalogID, with func(xref.CatalogID) *Catalog) (ol
 // Take starts opening a catalog whose lease this gateway has got.
 func (s *Set) Take(id xref.CatalogID) {
 	s.follow()
-	s.records.Clear() // they may hold what it was when this gateway last had it
-	s.entries.Clear()
+	s.Forget() // the caches may hold what it was when this gateway last had it
 	if old := s.replace(id, s.start); old != nil {
 		old.bequeath()
 	}

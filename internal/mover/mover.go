@@ -1,9 +1,9 @@
 // Package mover changes where files lie, while clients use them: it moves,
 // rebalances, drains, converts, repairs, scrubs and adopts.
 //
-// Each operation is checked by a Plan function, which changes nothing and turns
-// names into ids, and is then run as a job. A job can be run again from its start
-// after a crash, and passes quickly over what is done. It waits for partitions that are down.
+// Each operation is checked by a Plan function, which turns names into ids, and is
+// then run as a job. Only PlanDrain changes anything. A job can be run again from its
+// start after a crash, and passes quickly over what is done. It waits for partitions that are down.
 package mover
 
 import (
@@ -24,6 +24,7 @@ import (
 	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
+	"nfsquared/internal/sleep"
 )
 
 // Mover works on one open pool.
@@ -106,15 +107,6 @@ func passes(err error) bool {
 
 const retryDelay = 200 * time.Millisecond
 
-func (c *crew) sleep(d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-c.ctx.Done():
-		return c.ctx.Err()
-	}
-}
-
 // persist runs do until it does not fail for a reason that will pass.
 func (c *crew) persist(do func(*catalog.Op) error) error {
 	for waited := false; ; waited = true {
@@ -126,7 +118,7 @@ func (c *crew) persist(do func(*catalog.Op) error) error {
 			return err
 		}
 		c.note(fmt.Sprintf("waiting: %v", err))
-		if err := c.sleep(retryDelay); err != nil {
+		if err := sleep.For(c.ctx, retryDelay); err != nil {
 			return err
 		}
 	}
