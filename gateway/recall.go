@@ -10,6 +10,7 @@ import (
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/peer"
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -69,7 +70,7 @@ func (t *team) isAwaited(to destination) bool {
 
 func (t *team) recallWhenMet(ctx context.Context, n need) {
 	for ctx.Err() == nil && !t.isMet(ctx, n) {
-		_ = pause(ctx, lastPause) // the loop sees its end
+		_ = sleep.For(ctx, lastPause) // the loop sees its end
 	}
 	t.recalls.mu.Lock()
 	defer t.recalls.mu.Unlock()

@@ -12,6 +12,7 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/nlm"
 	"nfsquared/internal/oncrpc"
+	"nfsquared/internal/sleep"
 	"nfsquared/internal/xdr"
 	"nfsquared/xref"
 )
@@ -163,7 +164,7 @@ func (t *team) deliver(ctx context.Context, call *oncrpc.Call) error {
 			return nil
 		}
 		call.Retract()
-		if pause(ctx, delay) != nil || conn.Ended() {
+		if sleep.For(ctx, delay) != nil || conn.Ended() {
 			return oncrpc.ErrNoReply
 		}
 		if to = t.destinationOf(call); time.Since(arrived) > staleAfter {

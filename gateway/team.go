@@ -10,7 +10,6 @@ import (
 	"os"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"nfsquared/internal/access"
 	"nfsquared/internal/admin"
@@ -19,6 +18,7 @@ import (
 	"nfsquared/internal/engine"
 	"nfsquared/internal/oncrpc"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/sleep"
 )
 
 // This file has how a gateway joins others that serve its pool, and leaves them.
@@ -113,7 +113,7 @@ func (g *Gateway) startInTeam(ctx context.Context, config Config, rules access.R
 		return node.Join(ctx, described.Pool, described.Secret, engine.Keeper{Engine: g.engine})
 	})
 	for err == nil && (!node.Serving() || !node.Led()) {
-		err = cmp.Or(pause(ctx, firstPause), context.Cause(g.engine.Pool.Failed()))
+		err = cmp.Or(sleep.For(ctx, firstPause), context.Cause(g.engine.Pool.Failed()))
 	}
 	if err == nil {
 		err = g.engine.Pool.AddBlanks(ctx)
@@ -156,12 +156,4 @@ func (g *Gateway) quit(ctx context.Context) (err error) {
 		return err
 	}
 	return g.engine.Leave(ctx)
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err()
 }

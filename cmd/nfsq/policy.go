@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"nfsquared/internal/admin"
+	"nfsquared/internal/config"
 	"nfsquared/internal/mover"
 	"nfsquared/internal/safetext"
 )
@@ -59,8 +60,6 @@ func policyCommand() *cobra.Command {
 		}))
 }
 
-func isScript(name string) bool { return strings.ContainsAny(name, "./") }
-
 // policy reads the arguments NAME|FILE.star [PATH].
 func (s *session) policy() (admin.PolicyArgs, error) {
 	args, err := readPolicy(s.args[0])
@@ -74,7 +73,7 @@ func readPolicy(name string) (admin.PolicyArgs, error) {
 	if args.Name == "" {
 		return args, fmt.Errorf("name a built-in policy, or a script")
 	}
-	if !isScript(args.Name) {
+	if !config.IsScript(args.Name) {
 		return args, nil
 	}
 	source, err := readScript(args.Name)

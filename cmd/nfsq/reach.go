@@ -10,6 +10,7 @@ import (
 
 	"nfsquared/internal/access"
 	"nfsquared/internal/admin"
+	"nfsquared/internal/listen"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/transfer"
 )
@@ -49,14 +50,14 @@ func (s *session) approachTo(export string, write bool) (a approach, err error) 
 	for _, write := range []bool{write, false} {
 		for _, port := range ports {
 			for _, a.to = range addresses {
-				a.from = sourceFor(a.to)
+				a.from = s.sourceFor(a.to)
 				if needed, _ := a.rules.Admitting(netip.AddrPortFrom(a.from, port), write); needed == nil && a.from.IsValid() {
 					return a, nil
 				}
 			}
 		}
 	}
-	a.to, a.from = addresses[0], sourceFor(addresses[0])
+	a.to, a.from = addresses[0], s.sourceFor(addresses[0])
 	return a, nil
 }
 
@@ -80,14 +81,11 @@ func nfsAddresses(listen, host string) []string {
 	return addresses
 }
 
-// sourceFor asks the routing table, and sends nothing.
-func sourceFor(to string) netip.Addr {
-	conn, err := net.Dial("udp", to)
-	if err != nil {
-		return netip.Addr{}
-	}
-	defer conn.Close()
-	return conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap()
+// sourceFor returns the zero Addr if there is no route.
+func (s *session) sourceFor(to string) netip.Addr {
+	host, _, _ := net.SplitHostPort(to)
+	from, _ := listen.SourceFor(s.ctx, host)
+	return from
 }
 
 // run does its work as a client. Reserved ports are few, so it takes one only where the rules may want it.

@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -11,6 +10,9 @@ import (
 	"net/http"
 	"net/netip"
 	"time"
+
+	"nfsquared/internal/listen"
+	"nfsquared/internal/sleep"
 )
 
 // This file has the partition server's side of joining a pool.
@@ -25,9 +27,7 @@ func (c *Client) AwaitRoute(ctx context.Context, log *slog.Logger) (gateway []ne
 		if pause == joinRetry && ctx.Err() == nil {
 			log.Warn("waiting for the gateway; if it runs, check the host in --join", "err", err)
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if sleep.For(ctx, pause) != nil {
 			return nil, self, fmt.Errorf("stopped before joining: %w", err)
 		}
 	}
@@ -40,11 +40,10 @@ func (c *Client) route(ctx context.Context) (gateway []netip.Addr, self netip.Ad
 	for i := range gateway {
 		gateway[i] = gateway[i].Unmap()
 	}
-	conn, err := new(net.Dialer).DialContext(ctx, "udp", net.JoinHostPort(c.Host(), cmp.Or(c.base.Port(), "80")))
-	if err != nil {
+	if self, err = listen.SourceFor(ctx, c.Host()); err != nil {
 		return nil, self, fmt.Errorf("there is no route to the gateway: %w", err)
 	}
-	return gateway, conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap(), conn.Close()
+	return gateway, self, nil
 }
 
 const (
@@ -79,9 +78,7 @@ func (c *Client) StayJoined(ctx context.Context, args AddArgs, log *slog.Logger)
 				pause = joinRetry
 			}
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if sleep.For(ctx, pause) != nil {
 			return nil
 		}
 	}

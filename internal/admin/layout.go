@@ -11,6 +11,7 @@ import (
 	"nfsquared/internal/layout"
 	"nfsquared/internal/mover"
 	"nfsquared/internal/safetext"
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -77,9 +78,7 @@ func (s *Server) ConvertFor(ctx context.Context, object xref.Ref, req mover.Layo
 		if len(running) < busyJobs {
 			return s.layoutJobs.Start(ctx, req.String(), plan)
 		}
-		select {
-		case <-time.After(progressInterval):
-		case <-ctx.Done():
+		if sleep.For(ctx, progressInterval) != nil {
 			return jobs.Job{}, ctx.Err()
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"nfsquared/internal/jobs"
+	"nfsquared/internal/placer"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
@@ -103,7 +104,7 @@ func (s *Server) status(ctx context.Context, _ None) (Status, error) {
 			status.warn("%s is down: %s", described.Name, described.Trouble)
 		case part.Client().NeverSyncs():
 			status.warn("%s never syncs, so a power cut there loses recent writes", described.Name)
-		case described.Free <= described.Capacity/20:
+		case placer.NearlyFull(described.Free, described.Capacity):
 			status.warn("%s is 95%% full, and takes no new files while another has room", described.Name)
 		}
 	}

@@ -55,12 +55,9 @@ func Listen(ctx context.Context, at, advertise string, neighbours []string) (net
 // addressTowards sends nothing. It returns loopback only if that leads to all the hosts.
 func addressTowards(ctx context.Context, hosts []string) netip.Addr {
 	for _, host := range hosts {
-		conn, err := (&net.Dialer{Timeout: etcdTimeout}).DialContext(ctx, "udp", net.JoinHostPort(host, "9"))
-		if err != nil {
-			continue
-		}
-		own := conn.LocalAddr().(*net.UDPAddr).AddrPort().Addr().Unmap()
-		if _ = conn.Close(); !own.IsLoopback() {
+		ctx, cancel := context.WithTimeout(ctx, etcdTimeout)
+		own, err := listen.SourceFor(ctx, host)
+		if cancel(); err == nil && !own.IsLoopback() {
 			return own
 		}
 	}

@@ -35,6 +35,7 @@ import (
 	"google.golang.org/grpc/backoff"
 
 	"nfsquared/internal/peer"
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -208,7 +209,7 @@ func (n *Node) begin(ctx context.Context) error {
 }
 
 func (n *Node) keepLease() {
-	for inTouch, pause := true, n.opts.TTL/10; sleep(n.life, pause) == nil; {
+	for inTouch, pause := true, n.opts.TTL/10; sleep.For(n.life, pause) == nil; {
 		ctx, cancel := context.WithTimeout(n.life, etcdTimeout)
 		err := n.renew(ctx)
 		cancel()
@@ -323,14 +324,5 @@ func (n *Node) wake() {
 	select {
 	case n.nudge <- struct{}{}:
 	default:
-	}
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }

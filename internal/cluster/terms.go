@@ -12,6 +12,7 @@ import (
 
 	etcd "go.etcd.io/etcd/client/v3"
 
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -181,7 +182,7 @@ func (n *Node) beginTerm(s *session, id xref.CatalogID, since int64) {
 
 func (n *Node) serveTerm(ctx context.Context, t *term, id xref.CatalogID) {
 	for n.keeper.Take(ctx, id) != nil {
-		if sleep(ctx, retryDelay/4) != nil {
+		if sleep.For(ctx, retryDelay/4) != nil {
 			return
 		}
 	}

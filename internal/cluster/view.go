@@ -10,6 +10,7 @@ import (
 
 	etcd "go.etcd.io/etcd/client/v3"
 
+	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -93,7 +94,7 @@ func (n *Node) disband(ctx context.Context, s *session) error {
 
 // watch keeps the view up to date. It starts over with each lease, since etcd may have been wiped.
 func (n *Node) watch() {
-	for ; n.life.Err() == nil; _ = sleep(n.life, retryDelay) {
+	for ; n.life.Err() == nil; _ = sleep.For(n.life, retryDelay) {
 		ctx, cancel := context.WithCancel(etcd.WithRequireLeader(n.session.Load().ctx))
 		if revision, err := n.look(ctx); err == nil {
 			for changes := range n.etcd.Watch(ctx, allKeys, etcd.WithPrefix(), etcd.WithRev(revision+1)) {

@@ -119,7 +119,7 @@ func loadChecked(path string, checks ...func(Serve) *badValue) (Serve, error) {
 // beside has relative paths start at a file.
 func (s Serve) beside(path string) Serve {
 	paths := append(s.tlsPaths(), &s.Data, &s.EtcdTLSCert, &s.EtcdTLSKey, &s.EtcdTLSCA, &s.EtcdPasswordFile)
-	if isScript(s.Policy) {
+	if IsScript(s.Policy) {
 		paths = append(paths, &s.Policy)
 	}
 	for _, file := range paths {

@@ -38,7 +38,7 @@ func (s Serve) checkValues() *badValue {
 		return bad
 	}
 	var policy, copies error
-	if s.Policy != "" && !isScript(s.Policy) {
+	if s.Policy != "" && !IsScript(s.Policy) {
 		_, policy = placement.Builtin(s.Policy)
 	}
 	if s.Copies < 0 || s.Copies > layout.MaxCopies {
@@ -115,13 +115,14 @@ func keyOf(err error) string {
 	return strings.Trim(flag, "-:")
 }
 
-func isScript(policy string) bool { return strings.HasSuffix(policy, ".star") }
+// IsScript reports whether a policy is named by its file. No built-in has a dot or a slash.
+func IsScript(policy string) bool { return strings.ContainsAny(policy, "./") }
 
 // LoadPolicy returns the policy that the settings name, or nil.
 func (s Serve) LoadPolicy() (policy placement.Policy, err error) {
 	switch {
 	case s.Policy == "":
-	case isScript(s.Policy):
+	case IsScript(s.Policy):
 		var source []byte
 		if source, err = os.ReadFile(s.Policy); err == nil {
 			policy, err = script.Compile(s.Policy, source)

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"nfsquared/internal/backend"
+	"nfsquared/internal/listen"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
 )
@@ -83,14 +84,12 @@ func escapeForExports(dir string) string {
 	return text.String()
 }
 
-// ownAddress returns this host's address on the way to another. It asks the routing table, and sends nothing.
+// ownAddress returns what an export line must name this host by.
 func ownAddress(ctx context.Context, host string) string {
-	conn, err := new(net.Dialer).DialContext(ctx, "udp", net.JoinHostPort(host, "2049"))
-	if err != nil {
-		return "GATEWAY"
+	if own, err := listen.SourceFor(ctx, host); err == nil {
+		return own.WithZone("").String()
 	}
-	defer conn.Close()
-	return conn.LocalAddr().(*net.UDPAddr).IP.String()
+	return "GATEWAY"
 }
 
 func mayReservePorts() bool {

@@ -15,6 +15,7 @@ import (
 
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/oncrpc"
+	"nfsquared/internal/sleep"
 	"nfsquared/internal/transfer"
 	"nfsquared/internal/view"
 	"nfsquared/internal/xdr"
@@ -191,9 +192,7 @@ func (s *sweep) call(procedure uint32, args xdr.Encodable, result xdr.Decodable,
 		default:
 			return err
 		}
-		select {
-		case <-time.After(pause):
-		case <-ctx.Done():
+		if sleep.For(ctx, pause) != nil {
 			return fmt.Errorf("no answer in %v; %s", s.Timeout, why)
 		}
 	}

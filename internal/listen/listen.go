@@ -1,4 +1,5 @@
 // Package listen opens the ports that an operator names, and explains why it cannot.
+// It also finds the address at which another host sees this one.
 package listen
 
 import (

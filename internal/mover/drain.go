@@ -17,7 +17,7 @@ import (
 
 // DrainRequest asks for a partition to be emptied and leave the pool.
 type DrainRequest struct {
-	Name string `json:"name"`
+	Name string `json:"partition"`
 	Lost bool   `json:"lost,omitempty"` // it is dead, and is written off
 	Rate Rate   `json:"rate,omitempty"`
 }

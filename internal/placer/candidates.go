@@ -75,14 +75,14 @@ func (c Candidates) Take(id pool.ID, bytes int64) {
 // WithRoom returns the candidates that Take has not made 95% full.
 func (c Candidates) WithRoom() (some Candidates) {
 	for i, p := range c.Partitions {
-		if !nearlyFull(p.Free, p.Capacity) {
+		if !NearlyFull(p.Free, p.Capacity) {
 			some.add(c.ids[i], p)
 		}
 	}
 	return some
 }
 
-func nearlyFull(free, capacity uint64) bool { return free <= capacity/20 }
+func NearlyFull(free, capacity uint64) bool { return free <= capacity/20 }
 
 const snapshotAge = 50 * time.Millisecond
 
@@ -94,7 +94,7 @@ func Unfit(part *pool.Partition) string {
 		return string(role)
 	case !part.Up():
 		return "down"
-	case nearlyFull(space.Free, space.Capacity):
+	case NearlyFull(space.Free, space.Capacity):
 		return "95% full"
 	}
 	return ""

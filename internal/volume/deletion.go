@@ -13,6 +13,7 @@ import (
 	"nfsquared/internal/backend"
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/sleep"
 	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
@@ -58,10 +59,7 @@ func (d *deletion) persist(do func() error) error {
 			return err
 		}
 		d.note(0, err.Error())
-		select {
-		case <-time.After(retryDelay):
-		case <-d.ctx.Done():
-		}
+		_ = sleep.For(d.ctx, retryDelay) // the loop sees its end
 	}
 	return d.ctx.Err()
 }

@@ -51,7 +51,7 @@ function drain(p, monitor) {
     ],
     action: `Drain ${p.name}`,
     async work() {
-      await call('drain', { name: p.name, rate: rate.value.trim() ? parseSize(rate.value.trim()) : undefined });
+      await call('drain', { partition: p.name, rate: rate.value.trim() ? parseSize(rate.value.trim()) : undefined });
       monitor.refresh();
     },
   });
