@@ -54,7 +54,7 @@ const (
 // StayJoined announces a partition until ctx ends. It waits for a gateway that
 // is not there yet, and fails if the first answer is a refusal.
 func (c *Client) StayJoined(ctx context.Context, args AddArgs, log *slog.Logger) error {
-	for joined, quiet := false, false; ; {
+	for joined, quiet := false, false; ctx.Err() == nil; {
 		p, err := Join.Call(ctx, c, args)
 		refusal, refused := errors.AsType[*Refusal](err)
 		_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
@@ -78,8 +78,7 @@ func (c *Client) StayJoined(ctx context.Context, args AddArgs, log *slog.Logger)
 				pause = joinRetry
 			}
 		}
-		if sleep.For(ctx, pause) != nil {
-			return nil
-		}
+		_ = sleep.For(ctx, pause) // the loop sees its end
 	}
+	return nil
 }

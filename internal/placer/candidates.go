@@ -82,6 +82,7 @@ func (c Candidates) WithRoom() (some Candidates) {
 	return some
 }
 
+// NearlyFull reports whether a partition is 95% full.
 func NearlyFull(free, capacity uint64) bool { return free <= capacity/20 }
 
 const snapshotAge = 50 * time.Millisecond

@@ -37,7 +37,8 @@ var oldTree = map[string]object{
 const oldAtime, oldMtime = catalog.Time(5*time.Hour + 1), catalog.Time(4*time.Hour + 2)
 
 // plant puts oldTree on the last server's disk, and a file beside it.
-func (c *client) plant(top string) *crashfs.FS {
+func (c *client) plant() *crashfs.FS {
+	const top = "old"
 	disk := c.Servers[len(c.Servers)-1].Disk
 	c.must(disk.MkdirAll(top+"/sub", 0o755))
 	c.must(disk.MkdirAll("outside", 0o755))
@@ -98,7 +99,7 @@ func withOldTree(t *testing.T) (*client, *crashfs.FS) {
 	t.Parallel()
 	c := populated(t, 2)
 	c.setHooks(mayUseAll)
-	return c, c.plant("old")
+	return c, c.plant()
 }
 
 func TestAdoptionKeepsAllAndCopiesNothing(t *testing.T) {
@@ -242,7 +243,7 @@ func TestCancelledAdoptionStartsOver(t *testing.T) {
 
 	// The files' owners go on using them.
 	c.must(util.RemoveAll(disk, "old"))
-	onDisk := c.foreign(c.plant("old"), ".")
+	onDisk := c.foreign(c.plant(), ".")
 	_, err = c.tryAdopt(c.ctx, adoptionOf("p2:/old", "new"), nil)
 	c.must(err)
 	if c.Content.Reclaim(c.ctx, true); !maps.Equal(onDisk, c.foreign(disk, ".")) {

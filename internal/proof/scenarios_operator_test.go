@@ -73,7 +73,7 @@ var operatorScenarios = []scenario{
 		action: inOrder(start, addingTheBlank, start, func(c *client) { c.mkdir("first@2") }), check: wantMembers(2),
 	},
 	{
-		name: "adopt", shape: shape{quirk: mayUseAll, prepare: func(c *client) { c.plant("old") }},
+		name: "adopt", shape: shape{quirk: mayUseAll, prepare: func(c *client) { c.plant() }},
 		action: adoptingOldTree, check: func(c *client) { c.wantOldTree("d1@1/new") },
 	},
 	{name: "move", action: moving(oldFile, "p1"), then: reclaim, invisible: true, expect: "p2 REMOVE nfsq/data", check: func(c *client) { c.wantBytesOn(oldFile, "p1") }},

@@ -65,7 +65,7 @@ func TestTeamRunsJobsAtTheLeader(t *testing.T) {
 	c.lay(file, mover.LayoutRequest{Copies: new(1)})
 
 	tm.Servers[2].SetHook(mayUseAll())
-	c.plant("old")
+	c.plant()
 	_, err = c.tryAdopt(c.ctx, adoptionOf("p3:/old", "d2@2/new"), nil)
 	c.must(err)
 	tm.wantContent("d2@2/new/sub/again", noise(large))

@@ -16,6 +16,7 @@ import (
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/peer"
+	"nfsquared/internal/pool"
 	"nfsquared/internal/testkit/faultproxy"
 	"nfsquared/internal/testkit/testpool"
 	"nfsquared/xref"
@@ -274,7 +275,9 @@ func TestPoolGoesFromOneGatewayToSeveralAndBack(t *testing.T) {
 	tm := newTeam(t, lone.Servers)
 	tm.at(2).rename("d1@1/file@2", "d2@2/moved")
 	tm.gateway(1).Stop()
-	lone.wantRefusal("one of a cluster")
+	if err := lone.wantRefusal("one of a cluster"); !errors.Is(err, pool.ErrInUse) {
+		t.Errorf("a lone gateway beside a team: %v", err)
+	}
 	tm.gateway(2).Take(1, 2)
 	tm.gateway(0).Stop()
 	tm.at(2).rename("d2@2/moved", "d1@1/file@2")
