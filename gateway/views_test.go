@@ -241,6 +241,7 @@ func TestViewFollowsItsSources(t *testing.T) {
 
 func TestViewWithADeadSource(t *testing.T) {
 	r := newViewRig(t)
+	r.Client = r.Impatient()
 	r.plant("d/mine same")
 	far := foreign(t, "d/theirs same")
 	const sources = `a, b = pool("/pool"), nfs(%q)` + "\n"

@@ -63,7 +63,7 @@ func TestEveryCommandHasExamplesThatParse(t *testing.T) {
 	check(newRoot())
 }
 
-var exampleLine = regexp.MustCompile(`(?:^|\s)nfsq ([^\n|>#;]*)`)
+var exampleLine = regexp.MustCompile(`(?:^|\s)nfsq ([^\n|<>#;]*)`)
 
 func shellWords(line string) (words []string) {
 	for _, word := range regexp.MustCompile(`'[^']*'|\S+`).FindAllString(line, -1) {
