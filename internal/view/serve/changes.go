@@ -113,6 +113,13 @@ func (o *op) make(d *xdr.Decoder, args message, where *nfs3.DirOp, attr *nfs3.Se
 	if err != nil {
 		return err
 	}
+	if create, ok := args.(*nfs3.CreateArgs); ok && create.Mode == nfs3.Unchecked {
+		if old, err := o.occupant(dir, where.Name); old != nil {
+			return o.reopen(dir, old, attr.Size)
+		} else if isPassing(err) || err != nil && dir.source != nil && view.ValidName(where.Name) {
+			return err
+		}
+	}
 	invalid := nfs3.ErrInval
 	if remote.IsDots(where.Name) {
 		invalid = nfs3.ErrExist
@@ -146,20 +153,25 @@ func (o *op) make(d *xdr.Decoder, args message, where *nfs3.DirOp, attr *nfs3.Se
 
 func (o *op) create(d *xdr.Decoder) error {
 	var args nfs3.CreateArgs
-	return o.make(d, &args, &args.Where, &args.Attr, func(dir *spot) error {
-		if args.Mode != nfs3.Unchecked {
-			return nil
-		}
-		switch old, err := o.occupant(dir, args.Where.Name); {
-		case old == nil:
-			return err
-		case old.Attr.Type != nfs3.TypeReg: // some servers would follow a link
-			return nfs3.ErrExist
-		default:
-			args.Attr = nfs3.SetAttr{Size: args.Attr.Size}
-			return o.mayUse(old, view.Write)
-		}
-	})
+	return o.make(d, &args, &args.Where, &args.Attr, nil)
+}
+
+// reopen answers an UNCHECKED CREATE of what exists, which is how Linux opens a file. It changes no directory, and
+// so works in a read-only one. The source gets a SETATTR: on a CREATE go-nfs empties the file, and some follow a link.
+func (o *op) reopen(dir, old *spot, size nfs3.Optional[uint64]) error {
+	if old.Attr.Type != nfs3.TypeReg {
+		return nfs3.ErrExist
+	}
+	if err := o.mayUse(old, view.Write); err != nil {
+		return err
+	}
+	var res nfs3.WccRes
+	args := &nfs3.SetattrArgs{Handle: old.ref(), Attr: nfs3.SetAttr{Size: size}}
+	if err := old.source.Call(o.ctx, remote.Request{Procedure: nfs3.ProcSetattr, XID: o.xid(), Args: args}, &res); err != nil {
+		return outdatedIf(dir, err)
+	}
+	o.changed(old, &res.Wcc)
+	return o.reply(&nfs3.CreateRes{Handle: nfs3.Some(old.handle), Attr: res.Wcc.After})
 }
 
 func (o *op) mkdir(d *xdr.Decoder) error {

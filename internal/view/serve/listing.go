@@ -40,9 +40,10 @@ type listed struct {
 }
 
 type listingKey struct {
-	export handle.Export
-	dir    uint64
-	viewer viewer
+	export  handle.Export
+	edition string
+	dir     uint64
+	viewer  viewer
 }
 
 // page gathers the entries of one reply.
@@ -210,7 +211,7 @@ func (o *op) parentID(dir *spot) uint64 {
 
 // listing reads a directory anew for a client that begins.
 func (o *op) listing(dir *spot, cookie uint64) (*listing, error) {
-	key, asOf := listingKey{o.id, dir.ID, o.viewer}, time.Now()
+	key, asOf := listingKey{o.id, o.edition, dir.ID, o.viewer}, time.Now()
 	if dir.source == nil {
 		asOf = o.now().begun
 	}

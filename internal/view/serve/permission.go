@@ -70,9 +70,9 @@ func (o *op) mayChange(dir *spot, name string, invalid nfs3.Status) error {
 	return cmp.Or(o.maySearch(dir, view.Write), checkName(name, invalid))
 }
 
-// occupant returns what has a name in a whole directory, or nil. It does not ask the pool.
+// occupant returns what has a name in a directory, or nil. It does not ask in one that is all the pool's.
 func (o *op) occupant(dir *spot, name string) (*spot, error) {
-	if dir.source.IsPool() {
+	if dir.source != nil && dir.source.IsPool() {
 		return nil, nil
 	}
 	s, err := o.lookupIn(dir, name)
