@@ -58,7 +58,9 @@ func (p *pool) do(ctx context.Context, r *oncrpc.Request, reply xdr.Decodable) (
 	}
 	buffer, err := p.ask(ctx, e.origin, r, reply)
 	if errors.Is(err, oncrpc.ErrNoReply) {
-		err = &Down{Source: p.path, Cause: errors.New("the pool cannot answer now; see `nfsq status`"), InDoubt: r.XID != 0}
+		// A call is dropped in a failover. Even if it only prepares a change, another gateway may have run that.
+		dropped := ctx.Err() == nil
+		err = &Down{Source: p.path, Cause: errors.New("the pool cannot answer now; see `nfsq status`"), InDoubt: r.XID != 0 || dropped}
 	}
 	return buffer, err
 }

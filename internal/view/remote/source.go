@@ -26,7 +26,7 @@ type Down struct {
 	Cause  error
 	// Refused is set if the server answered, and will not be mounted.
 	Refused bool
-	// InDoubt is set if the call may have run.
+	// InDoubt is set if the call may have run, or the change that it is made for.
 	InDoubt bool
 }
 
