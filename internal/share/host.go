@@ -23,9 +23,20 @@ import (
 // It goes down one name at a time and follows no symlink at all, whatever is renamed meanwhile. os.Root would
 // follow those that stay inside, and so could be led into what a spec has pruned.
 type host struct {
-	top    *os.File
-	dir    string      // the path of top, without symlinks
-	secret fs.FileInfo // a file that is never read, or nil
+	top *os.File
+	dir string // the path of top, without symlinks
+
+	secretPath string      // of a file that is never read, or ""
+	secret     fs.FileInfo // what was there at the start, or nil
+}
+
+// isSecret looks again, since a token is renewed by putting another file in its place.
+func (h *host) isSecret(info fs.FileInfo) bool {
+	if h.secretPath == "" {
+		return false
+	}
+	now, _ := os.Stat(h.secretPath) // nil is the same as no file
+	return os.SameFile(info, h.secret) || os.SameFile(info, now)
 }
 
 // pseudoFS stands for every file system with no blocks, such as /proc. Their inode numbers do not last.
@@ -124,7 +135,7 @@ func (h *host) openFile(o view.Object) (*os.File, error) {
 	case err != nil:
 	case !info.Mode().IsRegular(), o.Attr.FSID != pseudoFS && st.Ino != o.Attr.FileID:
 		err = nfs3.ErrStale
-	case h.secret != nil && os.SameFile(info, h.secret):
+	case h.isSecret(info):
 		err = nfs3.ErrAccess
 	default:
 		return f, nil

@@ -53,7 +53,7 @@ func newShape(ctx context.Context, config Config) (_ *shape, err error) {
 	if s.host, err = openHost(dir); err != nil {
 		return nil, fmt.Errorf("cannot share %q: %w; name a directory that this user may read", dir, cmp.Or(errors.Unwrap(err), err))
 	}
-	if config.Secret != "" {
+	if s.host.secretPath = config.Secret; config.Secret != "" {
 		s.host.secret, _ = os.Stat(config.Secret) // what is not there needs no hiding
 	}
 	s.all, s.base = view.Of(s.host), s.host.dir

@@ -83,6 +83,10 @@ func TestSymlinksAndSpecialFilesAreShownButNotOpened(t *testing.T) {
 	want(t, "type", r.find("fifo").Attr.Value.Type, nfs3.TypeFifo)
 	want(t, "fifo", r.cat("fifo"), nfs3.ErrInval.Error())
 	want(t, "token", r.cat("token"), nfs3.ErrAccess.Error())
+	must(t, os.Rename(filepath.Join(dir, "token"), filepath.Join(dir, "old")))
+	fill(t, dir, "token")
+	want(t, "the token before", r.cat("old"), nfs3.ErrAccess.Error())
+	want(t, "a new token in its place", r.cat("token"), nfs3.ErrAccess.Error())
 	for _, path := range []string{"/link/secret", "/../" + filepath.Base(outside) + "/secret"} {
 		if _, err := walk(t.Context(), mustOpen(t, r), path); !isAbsent(err) {
 			t.Errorf("a handle's path %s gives %v", path, err)
