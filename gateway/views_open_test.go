@@ -13,7 +13,7 @@ func TestViewOpensAFileThatExists(t *testing.T) {
 	r.plant("both/p same")
 	root := r.view("v", `root = merge([pool("/pool"), nfs(%q), nfs(%q)], group)`, foreign(t, "both/q same shut/f").URL(), startGoNFS(t, "logs/f").URL())
 	open := func(dir nfs3.Handle, name string, attr nfs3.SetAttr) (res nfs3.CreateRes) {
-		r.await(func() nfs3.Status { res = r.Create(dir, name, nfs3.Unchecked, attr); return res.Status })
+		res.Status = r.await(func() nfs3.Status { res = r.Create(dir, name, nfs3.Unchecked, attr); return res.Status })
 		return res
 	}
 	for _, c := range []struct{ dir, name, content string }{
