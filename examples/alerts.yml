@@ -21,14 +21,14 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations:
-          summary: Catalog {{ $labels.catalog }} cannot be opened or written. `nfsq status` says why.
+          summary: Catalog {{ $labels.catalog }} on {{ $labels.home }} cannot be opened or written. `nfsq status` says why.
 
       - alert: NfsqJournalStuck
         expr: nfsq_journal_waiting_commits > 0 and rate(nfsq_journal_commits_total[2m]) == 0
         for: 1m
         labels: {severity: critical}
         annotations:
-          summary: Changes to catalog {{ $labels.catalog }} are not being written. Read the log of {{ $labels.instance }}.
+          summary: Changes to catalog {{ $labels.catalog }} on {{ $labels.home }} are not being written. Read the log of {{ $labels.instance }}.
 
       - alert: NfsqClientsGetErrors
         expr: sum without (procedure) (increase(nfsq_nfs_errors_total{kind=~"failed|full"}[5m])) > 0
@@ -37,11 +37,11 @@ groups:
           summary: Clients of {{ $labels.instance }} get errors of the kind "{{ $labels.kind }}". See `nfsq status` and the log.
 
       - alert: NfsqShortOfCopies
-        expr: nfsq_catalog_short_copies > 0 or nfsq_catalog_mirrors < ignoring (catalog) group_left nfsq_pool_copies
+        expr: nfsq_catalog_short_copies > 0 or nfsq_catalog_mirrors < ignoring (catalog, home) group_left nfsq_pool_copies
         for: 30m
         labels: {severity: warning}
         annotations:
-          summary: Catalog {{ $labels.catalog }} or its files lack copies. Bring back or add a partition.
+          summary: Catalog {{ $labels.catalog }} on {{ $labels.home }} or its files lack copies. Bring back or add a partition.
 
       - alert: NfsqPartitionNearlyFull
         expr: nfsq_partition_free_bytes / nfsq_partition_capacity_bytes < 0.1

@@ -1,7 +1,6 @@
 package gateway_test
 
 import (
-	"bytes"
 	"context"
 	"fmt"
 	"log"
@@ -11,7 +10,6 @@ import (
 	"path/filepath"
 
 	"nfsquared/gateway"
-	"nfsquared/internal/transfer"
 	"nfsquared/placement"
 )
 
@@ -41,7 +39,7 @@ func Example() {
 	}
 	defer g.Close()
 
-	// Clients can now run g.MountCommand().
+	// Clients can now run g.MountCommand(). Here, store writes a file of a size as one of them would.
 	store(g, "film.mp4", 300_000)
 	store(g, "notes.txt", 100_000)
 
@@ -55,25 +53,4 @@ func Example() {
 	// Output:
 	// p1 has 100000 bytes
 	// p3 has 300000 bytes
-}
-
-// store stands for any NFS client.
-func store(g *gateway.Gateway, name string, size int) {
-	local, err := os.CreateTemp("", "nfsq")
-	if err != nil {
-		log.Panic(err)
-	}
-	defer os.Remove(local.Name())
-	defer local.Close()
-	if _, err := local.Write(bytes.Repeat([]byte("x"), size)); err != nil {
-		log.Panic(err)
-	}
-	client, err := transfer.Dial(g.Addr().String(), "/pool")
-	if err != nil {
-		log.Panic(err)
-	}
-	defer client.Close()
-	if _, err := client.Put(local.Name(), "/pool/"+name, nil); err != nil {
-		log.Panic(err)
-	}
 }

@@ -92,7 +92,7 @@ func TestMetrics(t *testing.T) {
 		for series, least := range map[string]float64{
 			`nfsq_nfs_received_bytes_total{procedure="WRITE"}`: large, `nfsq_nfs_sent_bytes_total{procedure="READ"}`: large,
 			`nfsq_partition_written_bytes_total{partition="p2"}`: large, `nfsq_partition_used_bytes{partition="p2"}`: large,
-			`nfsq_partition_call_duration_seconds_count{partition="p2"}`: 1, `nfsq_journal_commits_total{catalog="1"}`: 1,
+			`nfsq_partition_call_duration_seconds_count{partition="p2"}`: 1, `nfsq_journal_commits_total{catalog="1",home="p1"}`: 1,
 		} {
 			if grew := after.sum(series) - before.sum(series); grew < least {
 				t.Errorf("%s grew by %v, want at least %v", series, grew, least)
@@ -136,7 +136,7 @@ func TestMetrics(t *testing.T) {
 	r.servers[0].Freeze()
 	var stuck sync.WaitGroup
 	stuck.Go(func() { r.Remove(r.root, private) })
-	testpool.Eventually(t, "the journal to wait", func() bool { return r.scrape().sum(`nfsq_journal_waiting_commits{catalog="1"}`) > 0 })
+	testpool.Eventually(t, "the journal to wait", func() bool { return r.scrape().sum(`nfsq_journal_waiting_commits{catalog="1",home="p1"}`) > 0 })
 	r.servers[0].Refuse(true)
 	testpool.Eventually(t, "p1 to be down", func() bool { return r.scrape().sum(`nfsq_partition_up{partition="p1"}`) == 0 })
 	r.servers[0].Thaw()

@@ -19,6 +19,9 @@ import (
 // can be answered, its connection is closed, on which the client sends again what it still wants.
 const staleAfter = time.Second
 
+// slowAfter spaces out the hang-ups for a change that waits for something other than its catalog.
+const slowAfter = 3 * time.Second
+
 // need is what calls are waiting for.
 type need struct {
 	destination
@@ -69,6 +72,9 @@ func (t *team) isAwaited(to destination) bool {
 }
 
 func (t *team) recallWhenMet(ctx context.Context, n need) {
+	if n.open && t.isMet(ctx, n) {
+		_ = sleep.For(ctx, slowAfter) // the loop sees its end
+	}
 	for ctx.Err() == nil && !t.isMet(ctx, n) {
 		_ = sleep.For(ctx, lastPause) // the loop sees its end
 	}

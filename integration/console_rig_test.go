@@ -5,6 +5,7 @@ import (
 	"flag"
 	"fmt"
 	"math"
+	"os"
 	"path/filepath"
 	"sync"
 	"testing"
@@ -53,6 +54,9 @@ func (c *console) look(name string) {
 	c.t.Helper()
 	shoot := func(width int, scheme string) {
 		if *screenshots != "" {
+			if err := os.MkdirAll(*screenshots, 0o755); err != nil {
+				c.t.Fatal(err)
+			}
 			c.Resize(width, windowHeight)
 			c.Resize(width, min(lab.Eval[int](c.Browser, "return document.documentElement.scrollHeight"), 2600))
 			c.Prefer(scheme)

@@ -9,6 +9,7 @@ import (
 
 	"nfsquared/internal/admin"
 	"nfsquared/internal/safetext"
+	"nfsquared/internal/stored"
 	"nfsquared/xref"
 
 	"github.com/spf13/cobra"
@@ -25,6 +26,7 @@ func addCompletion(root *cobra.Command) {
 	root.InitDefaultCompletionCmd()
 	completion := root.Commands()[len(root.Commands())-1]
 	completion.Short, completion.Example = "Print a script that completes commands in your shell", examples["bash"]
+	completion.RunE = showHelp // without it, cobra passes over an unknown shell
 	for _, shell := range completion.Commands() {
 		shell.Example = examples[shell.Name()]
 	}
@@ -45,7 +47,8 @@ func (s *session) complete(cmd *cobra.Command, args []string, typed string) ([]s
 	switch {
 	case wanted == "PATH" && strings.LastIndex(typed, "/") > 0:
 		dir := typed[:strings.LastIndex(typed, "/")+1]
-		page, _ := admin.Dump.Call(ctx, s.gateway, admin.DumpArgs{Path: safetext.Name(dir)})
+		// From the very start, the gateway would write a checkpoint in order to name the directory's files.
+		page, _ := admin.Dump.Call(ctx, s.gateway, admin.DumpArgs{Path: safetext.Name(dir), After: stored.FirstCookie - 1})
 		for _, e := range page.Entries {
 			if e.Kind == xref.Directory.String() {
 				e.Name += "/"

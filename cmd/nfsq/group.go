@@ -26,7 +26,7 @@ func groupCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "group", Short: "Act on every member of a group directory at once",
 		Example: "  nfsq group grep MemFree /hosts/meminfo",
-		Args:    cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+		Args:    cobra.NoArgs, RunE: showHelp,
 	}
 	cmd.AddCommand(groupCatCommand(), groupGrepCommand(), groupStatCommand(), groupWriteCommand())
 	return cmd

@@ -70,4 +70,6 @@ func arguments(least, most int) cobra.PositionalArgs {
 	}
 }
 
+func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }
+
 func newLogger() *slog.Logger { return slog.New(slog.NewTextHandler(os.Stderr, nil)) }

@@ -20,6 +20,7 @@ func TestOddCommandLinesGetTheirCure(t *testing.T) {
 		"argument 2 is empty; the usage is":   {"get", "/pool/a", ""},
 		"status; see `nfsq --help`":           {"stauts"},
 		"; see `nfsq volume --help`":          {"volume", "bogus"},
+		"; see `nfsq completion --help`":      {"completion", "bsh"},
 		"; see `nfsq status --help`":          {"status", "--data", "a", "--gateway", "b"},
 	} {
 		root := newRoot()

@@ -92,7 +92,7 @@ func (s *Server) scrape(led *jobs.Manager, gateways int) *scrape {
 		m.addPartition(part)
 	}
 	for _, c := range e.Catalogs.All() {
-		of := series{m, prometheus.Labels{"catalog": strconv.Itoa(int(c.ID))}}
+		of := series{m, prometheus.Labels{"catalog": strconv.Itoa(int(c.ID)), "home": e.Pool.NameOf(e.Pool.Config().HostOf(c.ID))}}
 		of.flag("catalog_up", "Whether the catalog can be used, at whichever gateway.", c.Up())
 		of.gauge("catalog_mirrors", "The partitions that have a current copy of the catalog.", float64(len(e.Pool.Config().Catalogs[c.ID].On)))
 		if _, err := e.Catalogs.Own(c.ID); err == nil {

@@ -158,7 +158,7 @@ func (o *op) exchange(procedure uint32, args xdr.Encodable, payload []byte, resu
 	if isPassing(err) {
 		o.unanswered = append(o.unanswered, sentCall{o.request.XID, procedure, encode(args)})
 	}
-	if o.reply.status != nfs3.ErrNoEnt && o.reply.status != nfs3.ErrExist {
+	if o.reply.status != nfs3.ErrNoEnt && o.reply.status != nfs3.ErrExist && !errors.Is(err, ErrFenced) {
 		stats.errors.Add(1)
 	}
 	return nil, err

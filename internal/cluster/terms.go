@@ -82,6 +82,8 @@ func (n *Node) announce(ctx context.Context, s *session, self Member) error {
 	res, err := n.etcd.Txn(ctx).If(n.intact(s)...).Then(etcd.OpPut(n.gatewayKey(s), string(value), etcd.WithLease(s.lease))).Commit()
 	if err == nil && res.Succeeded {
 		s.announced.CompareAndSwap(0, res.Header.Revision)
+	} else if err == nil && n.valid(s) {
+		_ = n.disband(ctx, s) // it is announced again under its next lease
 	}
 	return err
 }

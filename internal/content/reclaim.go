@@ -140,7 +140,7 @@ func (r *reclaimer) removeNext(op *catalog.Op, part *pool.Partition, p *progress
 	group, ctx := errgroup.WithContext(op.Ctx)
 	group.SetLimit(parallelism)
 	for _, g := range garbage {
-		group.Go(func() error { return r.store.remove(ctx, part, g) })
+		group.Go(func() error { return r.remove(ctx, part, g) })
 	}
 	if group.Wait() != nil {
 		return false
@@ -151,7 +151,8 @@ func (r *reclaimer) removeNext(op *catalog.Op, part *pool.Partition, p *progress
 }
 
 // remove fails only if trying again can help.
-func (s *Store) remove(ctx context.Context, part *pool.Partition, g catalog.Garbage) error {
+func (r *reclaimer) remove(ctx context.Context, part *pool.Partition, g catalog.Garbage) error {
+	s := r.store
 	// Whoever was making the file when it became garbage must have finished.
 	held, err := s.locks.Lock(ctx, g.Of)
 	if err != nil {
@@ -161,7 +162,11 @@ func (s *Store) remove(ctx context.Context, part *pool.Partition, g catalog.Garb
 	if err := part.Ready(ctx); err != nil {
 		return err
 	}
-	err = part.Client().Remove(ctx, g.File)
+	ctx, done, err := s.catalogs.Handling(ctx, r.catalog.ID)
+	if err != nil {
+		return err
+	}
+	err = done(part.Client().Remove(part.Fence(ctx), g.File))
 	if pool.IsForbidden(err) {
 		s.opts.Log.Warn("cannot remove a backend file that is no longer used; remove it by hand",
 			"partition", part.Name(), "file", g.File, "err", err)

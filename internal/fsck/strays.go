@@ -52,7 +52,7 @@ func (rd *Reader) onStore(id pool.ID, do func(context.Context, backend.Store) er
 	if err != nil {
 		return err
 	}
-	return rd.On([]pool.ID{id}, func(op *catalog.Op) error { return do(op.Ctx, part.Client()) })
+	return rd.On([]pool.ID{id}, func(op *catalog.Op) error { return do(part.Fence(op.Ctx), part.Client()) })
 }
 
 // Stat returns the attributes of a piece's backend file.

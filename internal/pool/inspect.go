@@ -33,4 +33,4 @@ func Inspect(ctx context.Context, store backend.Store) (*Membership, error) {
 }
 
 // Overhead returns how much of an export's free space a pool keeps from files.
-func Overhead(s backend.Space) uint64 { return floor(&s) + reserveFiles*reserveSize }
+func Overhead(s backend.Space) uint64 { return floor(s.Total) + reserveFiles*reserveSize }

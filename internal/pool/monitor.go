@@ -156,7 +156,7 @@ func (p *Partition) tend(ctx context.Context) {
 		_ = p.pool.saveAddresses(ctx)
 	}
 	if !p.reserve.whole.Load() && p.room() >= reserveFiles*reserveSize {
-		_ = p.reserve.refill(ctx)
+		_ = p.reserve.refill(p.Fence(ctx))
 		_ = p.measure(ctx)
 	}
 }

@@ -208,19 +208,12 @@ func (p *Partition) FreeFor(guaranteed bool) uint64 {
 // allowance is how much each gateway of a team may write to a disk before the others can know of it.
 func (p *Partition) allowance() int64 {
 	if s := p.space.measured.Load(); s != nil && !s.Unknown {
-		return int64(floor(s))
+		return int64(floor(s.Total))
 	}
 	return 0
 }
 
 // mustMeasure reports whether half the allowance is spent. The other half is for writes in flight.
 func (p *Partition) mustMeasure() bool {
-	if p.pool.opts.Team == nil || p.pool.Reserved() == 0 || p.allowance() == 0 {
-		return false
-	}
-	var admitted int64
-	for _, sibling := range p.onSameDisk() {
-		admitted += sibling.space.admitted.Load()
-	}
-	return admitted > p.allowance()/2
+	return p.pool.opts.Team != nil && p.pool.Reserved() > 0 && p.allowance() > 0 && p.unmeasured() > p.allowance()/2
 }

@@ -11,14 +11,20 @@ import (
 
 // space tracks how full a partition is between two measurements.
 type space struct {
-	measured atomic.Pointer[backend.Space]
-	admitted atomic.Int64 // bytes let in since then
+	measured atomic.Pointer[measurement]
+	admitted atomic.Int64 // bytes let in, ever
 	ours     atomic.Int64 // bytes of the pool's files, which count against a set capacity
 	arriving atomic.Int64
 	awaiting atomic.Int64
 	tending  atomic.Bool
 	heldBack atomic.Uint64                // for allocations
 	siblings atomic.Pointer[[]*Partition] // on the same disk, this one included
+}
+
+// measurement carries what had been admitted when it began, so that measurements may overlap.
+type measurement struct {
+	backend.Space
+	admitted int64
 }
 
 // Space is a partition's size, or a pool's.
@@ -36,15 +42,23 @@ func (p *Partition) measure(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	p.space.measured.Store(&s)
-	for now := before; !p.space.admitted.CompareAndSwap(now, max(now-before, 0)); {
-		now = p.space.admitted.Load()
-	}
+	p.space.measured.Store(&measurement{s, before})
 	return nil
+}
+
+// unmeasured returns the bytes that were let onto the partition's disk since it was measured.
+func (p *Partition) unmeasured() (n int64) {
+	for _, sibling := range p.onSameDisk() {
+		if m := sibling.space.measured.Load(); m != nil {
+			n += max(sibling.space.admitted.Load()-m.admitted, 0)
+		}
+	}
+	return n
 }
 
 // room returns how much more file data the disk takes. The last of it is kept for metadata.
 func (p *Partition) room() int64 {
+	unmeasured := p.unmeasured() // first, so that a measurement in between errs on the safe side
 	s := p.space.measured.Load()
 	switch {
 	case s == nil:
@@ -52,11 +66,7 @@ func (p *Partition) room() int64 {
 	case s.Unknown:
 		return math.MaxInt64
 	}
-	room := int64(min(s.Free, math.MaxInt64)) - int64(floor(s))
-	for _, sibling := range p.onSameDisk() {
-		room -= sibling.space.admitted.Load()
-	}
-	return room
+	return int64(min(s.Free, math.MaxInt64)) - int64(floor(s.Total)) - unmeasured
 }
 
 func (p *Partition) onSameDisk() []*Partition {
@@ -79,12 +89,12 @@ func measureAll(ctx context.Context, parts []*Partition) {
 	}
 }
 
-func floor(s *backend.Space) uint64 { return min(max(s.Total/50, 2<<20), 256<<20) }
+func floor(total uint64) uint64 { return min(max(total/50, 2<<20), 256<<20) }
 
 // Full reports that the disk has next to no room even for metadata. What a file of the reserve gave back is no room.
 func (p *Partition) Full() bool {
 	s := p.space.measured.Load()
-	return s != nil && !s.Unknown && s.Free < max(floor(s)/4, reserveSize*5/4)
+	return s != nil && !s.Unknown && s.Free < max(floor(s.Total)/4, reserveSize*5/4)
 }
 
 // noteFull keeps new files from eating the reserve before the next measurement.
