@@ -38,7 +38,13 @@ func StartBrowser(t T) *Browser {
 	}
 	port, home := Port(t), Dir(t)
 	b := &Browser{t, "http://" + Loopback(port)}
-	driver := Command{Args: []string{"env", "HOME=" + home, "TMPDIR=" + home, "chromedriver", fmt.Sprint("--port=", port)}}
+	driver := Command{Args: []string{"env", "HOME=" + home, "TMPDIR=" + home}}
+	if Isolated() {
+		self, err := os.Executable()
+		Must(t, err)
+		driver.Args = append(driver.Args, self, limitedArg)
+	}
+	driver.Args = append(driver.Args, "chromedriver", fmt.Sprint("--port=", port))
 	driver.Start(t, func() bool { return b.try(http.MethodGet, "/status", nil, nil) == nil })
 
 	flags := []string{
@@ -222,7 +228,7 @@ func (b *Browser) Faults() (faults []string) {
 	var log []struct{ Source, Message string }
 	b.post("/se/log", object{"type": "browser"}, &log)
 	for _, entry := range log {
-		if entry.Source != "network" { // which has every request that was refused
+		if entry.Source != "network" || strings.Contains(entry.Message, "ERR_NETWORK_CHANGED") { // refusals are no faults
 			faults = append(faults, entry.Message)
 		}
 	}

@@ -54,7 +54,7 @@ func StartGuest(t *testing.T, programs ...string) *Guest {
 	self, err := os.Executable()
 	Must(t, err)
 	g.machine = newDaemon(t, Command{Args: []string{
-		self, umlArg, "mem=1G", "rootfstype=hostfs", "rw", "quiet", "init=" + initPath, "uml_dir=" + g.dir,
+		self, limitedArg, "linux.uml", "mem=1G", "rootfstype=hostfs", "rw", "quiet", "init=" + initPath, "uml_dir=" + g.dir,
 		"vec0:transport=tap,ifname=" + tap + ",depth=128,gro=1", "con=null", "con0=null,fd:1",
 		// The kernel hands the parameters that it does not know to init, as its environment.
 		"LAB_IP=" + g.IP, "LAB_CONTROL=" + strings.Replace(listener.Addr().String(), ":", "/", 1),

@@ -36,8 +36,8 @@ const (
 const (
 	// workEnv hands the work directory to the copy of the test binary that runs in the namespaces.
 	workEnv = "NFSQ_LAB_WORK"
-	// umlArg has a copy of the test binary become a guest.
-	umlArg = "--become-uml"
+	// limitedArg has a copy of the test binary become the program that follows; see denials.
+	limitedArg = "--become-limited"
 )
 
 // inNamespaces is the command prefix that isolates a program and ends it with its caller.
@@ -71,8 +71,8 @@ func Run(options Options, body func() int) int {
 }
 
 func run(options Options, body func() int) (code int, err error) {
-	if len(os.Args) > 1 && os.Args[1] == umlArg {
-		return 0, execUML(os.Args[2:])
+	if len(os.Args) > 2 && os.Args[1] == limitedArg {
+		return 0, execLimited(os.Args[2:])
 	}
 	if work = os.Getenv(workEnv); work != "" {
 		if err := setUpNamespaces(); err != nil {

@@ -225,7 +225,9 @@ func readRecord(in io.Reader) ([]byte, error) {
 		if more > maxRecord-have {
 			return nil, errBadRecord
 		}
-		record = append(record, make([]byte, more)...)
+		grown := make([]byte, have+more) // append would allocate twice under the race detector
+		copy(grown, record)
+		record = grown
 		if _, err := io.ReadFull(in, record[have:]); err != nil {
 			return nil, err
 		}
