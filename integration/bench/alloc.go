@@ -13,9 +13,9 @@ import (
 const (
 	allocDirs  = 300
 	allocMiB   = 128
-	allocFiles = 1000
+	allocFiles = 100
 	// Cases take this many turns in a round, so that the machine's moods meet them alike.
-	allocTurns = 8
+	largeTurns, smallTurns = 8, 80
 )
 
 var allocSizes = []config.Size{4 << 10, 1 << 20, 1 << 30, 8 << 30}
@@ -66,7 +66,7 @@ func allocCommand(flags *flag.FlagSet) func(*bench) {
 			name  string
 			units int
 		}{{largeWrites, b.scaled(allocMiB)}, {smallWrites, b.scaled(allocFiles)}} {
-			outside, inside, units := seconds[w.name+"outside"], seconds[w.name+"inside"], float64(w.units*allocTurns)
+			outside, inside, units := seconds[w.name+"outside"], seconds[w.name+"inside"], float64(w.units)
 			writing.row(w.name, number(units/outside.median()), number(units/inside.median()), decimal(outside.over(inside)), atLeast(0.97, outside.over(inside)))
 		}
 		b.print(writing)
@@ -96,26 +96,32 @@ func (b *bench) measureMkalloc(c *client, spent map[string]float64) {
 
 const largeWrites, smallWrites = "a large file, MiB/s", "small files, 16 at a time, files/s"
 
+// measureWrites takes the median of each side's turns. Upkeep for the files of both comes in bursts, which a sum would
+// charge to the side whose turn it is.
 func (b *bench) measureWrites(c *client, spent map[string]float64) {
 	mibs, small := b.scaled(allocMiB), b.scaled(allocFiles)
-	c.mkalloc(c.allocFile(c.root), "inside", config.Size(4*(mibs*mib+allocTurns*small*page)))
+	c.mkalloc(c.allocFile(c.root), "inside", config.Size(4*(mibs*mib+smallTurns*small*page)))
 	dirs := map[string]nfs3.Handle{"outside": c.mkdir(c.root, "outside"), "inside": c.find(c.root, "inside")}
-	inTurns := func(measure func(turn int, side string)) {
-		for turn := range allocTurns {
-			sides := []string{"outside", "inside", "outside"}
-			measure(turn, sides[turn%2])
-			measure(turn, sides[turn%2+1])
+	inTurns := func(name string, turns int, measure func(turn int, side string) float64) {
+		seconds := map[string]series{}
+		for turn := range turns {
+			for _, side := range []string{"outside", "inside", "outside"}[turn%2:][:2] {
+				seconds[side] = append(seconds[side], measure(turn, side))
+			}
+		}
+		for side, each := range seconds {
+			spent[name+side] = each.median()
 		}
 	}
-	inTurns(func(turn int, side string) {
+	inTurns(largeWrites, largeTurns, func(turn int, side string) float64 {
 		files := numbered(turn, 1)
 		b.must(c.createAll(dirs[side], files, 1, false))
-		spent[largeWrites+side] += b.time(nil, side, func() error { return c.writeLarge(files, mibs) })
-		c.remove(dirs[side], turn)
+		defer c.remove(dirs[side], turn)
+		return b.time(nil, side, func() error { return c.writeLarge(files, mibs) })
 	})
-	inTurns(func(turn int, side string) {
-		files := numbered(allocTurns+turn*small, small)
-		spent[smallWrites+side] += b.time(nil, side, func() error { return c.createAll(dirs[side], files, smallDepth, true) })
+	inTurns(smallWrites, smallTurns, func(turn int, side string) float64 {
+		files := numbered(largeTurns+turn*small, small)
+		return b.time(nil, side, func() error { return c.createAll(dirs[side], files, smallDepth, true) })
 	})
 }
 

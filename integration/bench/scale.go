@@ -124,7 +124,7 @@ func (b *bench) restarts(g *lab.Gateway, entries int) {
 			g.Start()
 			b.patiently(g, func(c *client) { c.find(c.root, "huge") })
 			answered := time.Since(start).Seconds()
-			b.patiently(g, func(c *client) { c.find(c.find(c.root, "huge"), fileName(entries-1)) })
+			b.patiently(g, func(c *client) { c.find(c.find(c.root, "huge"), fileName(0)) }) // the newest are in the journal
 			found := time.Since(start).Seconds()
 			now, peak := b.residentMiB(g)
 			t.row(fmt.Sprintf("%s, %s the index", stop.name, index),
