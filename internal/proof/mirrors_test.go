@@ -32,6 +32,7 @@ func mirroredPool(t *testing.T, partitions int) *client {
 	c.Stop()
 	c.Options.Pool.Beat = slowerIfShort(quickBeat)
 	c.open()
+	c.awaitCatalogs() // a stop before that leaves a head half written, as a crash does
 	c.awaitCopies()
 	return c
 }
