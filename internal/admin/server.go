@@ -24,6 +24,7 @@ import (
 	"nfsquared/internal/access"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/handle"
+	"nfsquared/internal/health"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/mover"
 	"nfsquared/internal/nlm"
@@ -47,6 +48,9 @@ type Options struct {
 	// Calls and Visitors are those of the gateway's own clients.
 	Calls    *tally.NFS
 	Visitors func() []oncrpc.Visitor
+	Health   health.Options
+
+	monitor *health.Monitor // a Relay shares its own with the Server of each term
 }
 
 // Server serves the API of one gateway.
@@ -57,6 +61,8 @@ type Server struct {
 	http   *http.Server
 	mux    *http.ServeMux
 	end    context.CancelFunc
+
+	unwatch []func() // what Close undoes at the health monitor
 
 	started time.Time
 
@@ -75,6 +81,7 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 	if err := s.jobs.Resume(); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
+	s.unwatch = append(s.unwatch, s.opts.monitor.Lead(s.jobs))
 	s.repairing.Go(func() { mover.Mover{Engine: e}.KeepRepairing(life) })
 	s.repairing.Go(func() { s.resumeVolumes(life) })
 	return s, nil
@@ -83,6 +90,11 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 func newServer(e *engine.Engine, opts Options) (*Server, context.Context) {
 	life, end := context.WithCancel(context.Background())
 	s := &Server{engine: e, opts: opts, jobs: jobs.New(e.Pool, e.Log), mux: http.NewServeMux(), end: end, started: time.Now()}
+	if opts.monitor == nil {
+		opts.Health.CheckRules = func(rules []string) error { _, err := s.parseRules(rules); return err }
+		s.opts.monitor = health.Start(e, opts.Health)
+		s.unwatch = append(s.unwatch, s.opts.monitor.Stop)
+	}
 	s.http = &http.Server{
 		Handler: s.guarded(s.mux), ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: time.Minute,
 		BaseContext: func(net.Listener) context.Context { return life },
@@ -114,6 +126,9 @@ func (s *Server) Close() error {
 	err := s.http.Close()
 	s.serving.Lock()
 	defer s.serving.Unlock()
+	for _, undo := range s.unwatch {
+		undo()
+	}
 	s.jobs.Close()
 	s.repairing.Wait()
 	return err

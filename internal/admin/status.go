@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	"nfsquared/internal/jobs"
-	"nfsquared/internal/placer"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
@@ -99,18 +98,16 @@ func (s *Server) status(ctx context.Context, _ None) (Status, error) {
 		described := describePartition(part)
 		described.Files = files[part.ID]
 		status.Partitions = append(status.Partitions, described)
-		switch {
-		case described.Trouble != "":
+		if described.Trouble != "" {
 			status.warn("%s is down: %s", described.Name, described.Trouble)
-		case part.Client().NeverSyncs():
-			status.warn("%s never syncs, so a power cut there loses recent writes", described.Name)
-		case placer.NearlyFull(described.Free, described.Capacity):
-			status.warn("%s is 95%% full, and takes no new files while another has room", described.Name)
 		}
 	}
 	s.addActivity(ctx, &status)
 	s.addReserved(ctx, &status)
 	status.Warnings = append(status.Warnings, s.volumeWarnings()...)
+	for _, w := range s.opts.monitor.Warnings() {
+		status.warn("%v", w)
+	}
 	return status, nil
 }
 
