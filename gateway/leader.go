@@ -31,9 +31,9 @@ const (
 	callbackTimeout = 4 * time.Second
 )
 
-var callBack = peer.Method[nlm.Callback, []byte]{Name: "call-back", Once: true}
+var callBack = peer.Define[nlm.Callback, []byte]("call-back", peer.Once)
 
-func init() { peer.Carry(nlm.ErrNotSent) }
+func init() { peer.Carry("not-sent", nlm.ErrNotSent) }
 
 func (g *Gateway) prepareToLead(config Config) {
 	t, outlet := g.team, nlm.NewOutlet(config.clientPortmapPort)

@@ -36,9 +36,12 @@ type recalls struct {
 	waiting map[need]map[oncrpc.Conn]bool
 }
 
-type readiness struct{ Leader, Open bool }
+type readiness struct {
+	Leader bool `cbor:"leader"`
+	Open   bool `cbor:"open"`
+}
 
-var awaitReady = peer.Method[readiness, peer.None]{Name: "ready"}
+var awaitReady = peer.Define[readiness, peer.None]("ready", peer.Repeatable)
 
 func (t *team) serveReadiness() {
 	awaitReady.Serve(t.node, func(_ context.Context, id xref.CatalogID, r readiness) (peer.None, error) {

@@ -12,8 +12,9 @@ const (
 
 // Identity is who makes a request.
 type Identity struct {
-	UID, GID uint32
-	Groups   []uint32
+	UID    uint32   `cbor:"uid"`
+	GID    uint32   `cbor:"gid"`
+	Groups []uint32 `cbor:"groups"`
 }
 
 // InGroup reports whether gid is the primary group or a supplementary one.

@@ -59,7 +59,7 @@ const (
 	activityWait = time.Second
 )
 
-var activityAt = peer.Method[peer.None, GatewayActivity]{Name: "activity", Once: true}
+var activityAt = peer.Define[peer.None, GatewayActivity]("activity", peer.Once)
 
 func (s *Server) activity(context.Context, None) (Activity, error) {
 	return Activity{[]GatewayActivity{s.ownActivity()}}, nil

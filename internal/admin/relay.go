@@ -30,14 +30,14 @@ type Relay struct {
 }
 
 type relayed struct {
-	Route string
-	Body  []byte
+	Route string `cbor:"route"`
+	Body  []byte `cbor:"body"`
 }
 
 // recorded is an http.ResponseWriter that can travel.
 type recorded struct {
-	Status int
-	Body   []byte
+	Status int    `cbor:"status"`
+	Body   []byte `cbor:"body"`
 }
 
 func (*recorded) Header() http.Header      { return http.Header{} }
@@ -49,7 +49,7 @@ func (r *recorded) Write(b []byte) (int, error) {
 }
 
 var (
-	atLeader = peer.Method[relayed, recorded]{Name: "admin", Long: true}
+	atLeader = peer.Define[relayed, recorded]("admin", peer.Long)
 
 	// repeatable routes go on at the next leader.
 	repeatable = []string{

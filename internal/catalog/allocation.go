@@ -20,8 +20,8 @@ import (
 
 // Holding is what an object holds in the nearest allocation above it.
 type Holding struct {
-	In    xref.Ref // 0 outside every allocation
-	Bytes uint64   // of a file, its charge; of a directory, its size as an allocation
+	In    xref.Ref `cbor:"in"`    // 0 outside every allocation
+	Bytes uint64   `cbor:"bytes"` // of a file, its charge; of a directory, its size as an allocation
 }
 
 // IsAllocation reports whether the object is one.

@@ -166,12 +166,12 @@ func (c *Catalog) Due(op *Op, chore Chore, after xref.Ref, limit int) ([]xref.Re
 
 // Stats describes a catalog.
 type Stats struct {
-	Open         bool
-	Trouble      error // why it does not open, or cannot write a checkpoint
-	Objects      int64
-	Usage        map[stored.PartitionID]Usage
-	JournalBytes uint64
-	InDoubt      int // changes that wait for another catalog's word
+	Open         bool                         `cbor:"open"`
+	Trouble      error                        `cbor:"-"` // why it does not open, or cannot write a checkpoint
+	Objects      int64                        `cbor:"objects"`
+	Usage        map[stored.PartitionID]Usage `cbor:"usage"`
+	JournalBytes uint64                       `cbor:"journal_bytes"`
+	InDoubt      int                          `cbor:"in_doubt"` // changes that wait for another catalog's word
 }
 
 // Stats never waits.

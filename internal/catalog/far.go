@@ -15,7 +15,13 @@ import (
 // that gateway. A transaction on it runs here, on what it has asked for, and
 // commits there if none of that has changed.
 
-func init() { peer.Carry(ErrConflict, ErrUnknownOutcome, ErrBusy, errOutdated, errHeld) }
+func init() {
+	peer.Carry("conflict", ErrConflict)
+	peer.Carry("unknown-outcome", ErrUnknownOutcome)
+	peer.Carry("busy", ErrBusy)
+	peer.Carry("read-outdated", errOutdated)
+	peer.Carry("held", errHeld)
+}
 
 // Far reports whether another gateway owns the catalog.
 func (c *Catalog) Far() bool { return c.far }
@@ -71,9 +77,9 @@ func (m atOwner[Args, Result]) call(c *Catalog, op *Op, args Args) (result Resul
 
 // sight is what a transaction on a far catalog has learnt.
 type sight struct {
-	Records map[xref.Ref]*Record
-	Entries []seenEntry
-	Epoch   stored.Epoch // in which refs were given out
+	Records map[xref.Ref]*Record `cbor:"records"`
+	Entries []seenEntry          `cbor:"entries"`
+	Epoch   stored.Epoch         `cbor:"epoch"` // in which refs were given out
 
 	refs   []xref.Ref
 	used   int
@@ -82,37 +88,37 @@ type sight struct {
 }
 
 type seenEntry struct {
-	Dir   xref.Ref
-	Name  string
-	Entry stored.Entry
+	Dir   xref.Ref     `cbor:"dir"`
+	Name  string       `cbor:"name"`
+	Entry stored.Entry `cbor:"entry"`
 }
 
 type resent struct {
-	Made xref.Ref
-	Done bool
+	Made xref.Ref `cbor:"made"`
+	Done bool     `cbor:"done"`
 }
 
 type question struct {
-	Ref  xref.Ref
-	Name string
+	Ref  xref.Ref `cbor:"ref"`
+	Name string   `cbor:"name"`
 }
 
 type reading struct {
-	Record *Record
-	Entry  stored.Entry
-	Epoch  stored.Epoch
+	Record *Record      `cbor:"record"`
+	Entry  stored.Entry `cbor:"entry"`
+	Epoch  stored.Epoch `cbor:"epoch"`
 }
 
 type numbered struct {
-	Ref   xref.Ref
-	Epoch stored.Epoch
+	Ref   xref.Ref     `cbor:"ref"`
+	Epoch stored.Epoch `cbor:"epoch"`
 }
 
 type farChange struct {
-	Seen      *sight
-	Mutations []byte
-	Grows     bool
-	Unlogged  bool
+	Seen      *sight `cbor:"seen"`
+	Mutations []byte `cbor:"mutations"`
+	Grows     bool   `cbor:"grows"`
+	Unlogged  bool   `cbor:"unlogged"`
 }
 
 var errOutdated = errors.New("what the transaction read has changed")
@@ -125,7 +131,7 @@ var (
 )
 
 func init() {
-	farRead = define(peer.Method[question, reading]{Name: "read"}, func(c *Catalog, op *Op, q question) (r reading, err error) {
+	farRead = define(peer.Define[question, reading]("read", peer.Repeatable), func(c *Catalog, op *Op, q question) (r reading, err error) {
 		err = c.View(op, func(tx *Txn) error {
 			if r.Record, err = tx.Record(q.Ref); err == nil && q.Name != "" {
 				r.Entry, err = tx.Entry(q.Ref, q.Name)
@@ -135,16 +141,16 @@ func init() {
 		})
 		return r, err
 	})
-	farNewRef = define(peer.Method[peer.None, numbered]{Name: "new-ref"}, func(c *Catalog, op *Op, _ peer.None) (n numbered, err error) {
+	farNewRef = define(peer.Define[peer.None, numbered]("new-ref", peer.Repeatable), func(c *Catalog, op *Op, _ peer.None) (n numbered, err error) {
 		err = c.View(op, func(tx *Txn) error { n = numbered{tx.NewRef(), tx.Epoch()}; return nil })
 		return n, err
 	})
-	farResent = define(peer.Method[RequestID, resent]{Name: "resent"}, func(c *Catalog, op *Op, id RequestID) (r resent, err error) {
+	farResent = define(peer.Define[RequestID, resent]("resent", peer.Repeatable), func(c *Catalog, op *Op, id RequestID) (r resent, err error) {
 		op.Request = id
 		err = c.View(op, func(tx *Txn) error { r.Made, r.Done = tx.Resent(); return nil })
 		return r, err
 	})
-	farCommit = define(peer.Method[farChange, peer.None]{Name: "commit", Once: true}, func(c *Catalog, op *Op, ch farChange) (peer.None, error) {
+	farCommit = define(peer.Define[farChange, peer.None]("commit", peer.Once), func(c *Catalog, op *Op, ch farChange) (peer.None, error) {
 		return peer.None{}, c.Update(op, ch.redo)
 	})
 }

@@ -18,32 +18,35 @@ import (
 
 type (
 	listArgs struct {
-		Dir   xref.Ref
-		After stored.Cookie
-		Limit int
+		Dir   xref.Ref      `cbor:"dir"`
+		After stored.Cookie `cbor:"after"`
+		Limit int           `cbor:"limit"`
 	}
 	pageArgs struct {
-		Prefix []byte
-		After  string
-		Limit  int
+		Prefix []byte `cbor:"prefix"`
+		After  string `cbor:"after"`
+		Limit  int    `cbor:"limit"`
 	}
 	extent struct {
-		Shards table.Shard
-		Report report
+		Shards table.Shard `cbor:"shards"`
+		Report report      `cbor:"report"`
 	}
 	executeArgs struct {
-		Request RequestID
-		Made    xref.Ref
-		Steps   []Step
+		Request RequestID `cbor:"request"`
+		Made    xref.Ref  `cbor:"made"`
+		Steps   []Step    `cbor:"steps"`
 	}
 	prepareArgs struct {
-		ID    txnID
-		Steps []Step
+		ID    txnID  `cbor:"id"`
+		Steps []Step `cbor:"steps"`
 	}
-	verifyArgs struct{ Repair, Mirrors bool }
-	finding    struct {
+	verifyArgs struct {
+		Repair  bool `cbor:"repair"`
+		Mirrors bool `cbor:"mirrors"`
+	}
+	finding struct {
 		Damage
-		Text string // Damage.Err
+		Text string `cbor:"text"` // Damage.Err
 	}
 )
 
@@ -77,20 +80,20 @@ func pauseForHold(ctx context.Context) error {
 
 func init() {
 	type none = peer.None
-	farReport = define(peer.Method[none, report]{Name: "report"}, func(c *Catalog, _ *Op, _ none) (report, error) { return c.report(), nil })
-	farShards = define(peer.Method[none, extent]{Name: "shards"}, func(c *Catalog, op *Op, _ none) (extent, error) {
+	farReport = define(peer.Define[none, report]("report", peer.Repeatable), func(c *Catalog, _ *Op, _ none) (report, error) { return c.report(), nil })
+	farShards = define(peer.Define[none, extent]("shards", peer.Repeatable), func(c *Catalog, op *Op, _ none) (extent, error) {
 		shards, err := c.Shards(op)
 		return extent{shards, c.report()}, err
 	})
-	farList = define(peer.Method[listArgs, Listing]{Name: "list"}, func(c *Catalog, op *Op, a listArgs) (Listing, error) {
+	farList = define(peer.Define[listArgs, Listing]("list", peer.Repeatable), func(c *Catalog, op *Op, a listArgs) (Listing, error) {
 		return c.List(op, a.Dir, a.After, a.Limit)
 	})
-	farMetaPage = define(peer.Method[pageArgs, []stored.Item]{Name: "meta"}, func(c *Catalog, op *Op, a pageArgs) ([]stored.Item, error) {
+	farMetaPage = define(peer.Define[pageArgs, []stored.Item]("meta", peer.Repeatable), func(c *Catalog, op *Op, a pageArgs) ([]stored.Item, error) {
 		return c.metaPage(op, a.Prefix, a.After, a.Limit)
 	})
-	farRecords = define(peer.Method[table.Shard, []*Record]{Name: "records"}, (*Catalog).Records)
+	farRecords = define(peer.Define[table.Shard, []*Record]("records", peer.Repeatable), (*Catalog).Records)
 
-	farExecute = define(peer.Method[executeArgs, Effects]{Name: "execute", Once: true}, func(c *Catalog, op *Op, a executeArgs) (Effects, error) {
+	farExecute = define(peer.Define[executeArgs, Effects]("execute", peer.Once), func(c *Catalog, op *Op, a executeArgs) (Effects, error) {
 		// A call that comes late must not repeat what its resend has done.
 		if op.Request = a.Request; op.Request != 0 {
 			var done bool
@@ -101,21 +104,21 @@ func init() {
 		return c.execute(op, a.Made, a.Steps)
 	})
 	// A second prepare that came after the finish would take the steps twice.
-	farPrepare = define(peer.Method[prepareArgs, none]{Name: "prepare", Once: true}, func(c *Catalog, op *Op, a prepareArgs) (none, error) {
+	farPrepare = define(peer.Define[prepareArgs, none]("prepare", peer.Once), func(c *Catalog, op *Op, a prepareArgs) (none, error) {
 		err := c.prepare(op, a.ID, a.Steps)
 		if _, held := errors.AsType[heldError](err); held {
 			err = errHeld
 		}
 		return none{}, err
 	})
-	farFinish = define(peer.Method[txnID, Effects]{Name: "finish"}, func(c *Catalog, op *Op, id txnID) (Effects, error) {
+	farFinish = define(peer.Define[txnID, Effects]("finish", peer.Repeatable), func(c *Catalog, op *Op, id txnID) (Effects, error) {
 		return c.finish(&Op{Ctx: op.Ctx}, id) // the coordinator need not wait for this disk
 	})
-	farAbort = define(peer.Method[txnID, none]{Name: "abort"}, func(c *Catalog, _ *Op, id txnID) (none, error) { c.abort(id); return none{}, nil })
-	farOutcome = define(peer.Method[txnID, outcome]{Name: "outcome"}, func(c *Catalog, _ *Op, id txnID) (outcome, error) { return c.outcome(id), nil })
-	farFollowed = define(peer.Method[txnID, bool]{Name: "followed"}, func(c *Catalog, op *Op, id txnID) (bool, error) { return c.followed(op, id), nil })
+	farAbort = define(peer.Define[txnID, none]("abort", peer.Repeatable), func(c *Catalog, _ *Op, id txnID) (none, error) { c.abort(id); return none{}, nil })
+	farOutcome = define(peer.Define[txnID, outcome]("outcome", peer.Repeatable), func(c *Catalog, _ *Op, id txnID) (outcome, error) { return c.outcome(id), nil })
+	farFollowed = define(peer.Define[txnID, bool]("followed", peer.Repeatable), func(c *Catalog, op *Op, id txnID) (bool, error) { return c.followed(op, id), nil })
 
-	farVerify = define(peer.Method[verifyArgs, []finding]{Name: "verify", Long: true}, func(c *Catalog, op *Op, a verifyArgs) (all []finding, err error) {
+	farVerify = define(peer.Define[verifyArgs, []finding]("verify", peer.Long), func(c *Catalog, op *Op, a verifyArgs) (all []finding, err error) {
 		verify := c.Verify
 		if a.Mirrors {
 			verify = c.VerifyMirrors
@@ -127,12 +130,12 @@ func init() {
 		})
 		return all, err
 	})
-	farAudit = define(peer.Method[bool, []string]{Name: "audit", Long: true}, (*Catalog).Audit)
-	farSweep = define(peer.Method[none, none]{Name: "sweep", Long: true}, func(c *Catalog, op *Op, _ none) (none, error) { return none{}, c.Sweep(op) })
-	farCheckpoint = define(peer.Method[none, none]{Name: "checkpoint", Long: true}, func(c *Catalog, op *Op, _ none) (none, error) {
+	farAudit = define(peer.Define[bool, []string]("audit", peer.Long), (*Catalog).Audit)
+	farSweep = define(peer.Define[none, none]("sweep", peer.Long), func(c *Catalog, op *Op, _ none) (none, error) { return none{}, c.Sweep(op) })
+	farCheckpoint = define(peer.Define[none, none]("checkpoint", peer.Long), func(c *Catalog, op *Op, _ none) (none, error) {
 		return none{}, c.Checkpoint(op.Ctx)
 	})
-	farDirectoryFiles = define(peer.Method[xref.Ref, []DirectoryPart]{Name: "directory-files"}, func(c *Catalog, op *Op, dir xref.Ref) ([]DirectoryPart, error) {
+	farDirectoryFiles = define(peer.Define[xref.Ref, []DirectoryPart]("directory-files", peer.Repeatable), func(c *Catalog, op *Op, dir xref.Ref) ([]DirectoryPart, error) {
 		return c.DirectoryFiles(op.Ctx, dir)
 	})
 }

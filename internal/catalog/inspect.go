@@ -10,8 +10,8 @@ import (
 
 // DirectoryPart is one part of a directory's file. What follows its Length does not count.
 type DirectoryPart struct {
-	Path   string
-	Length uint64
+	Path   string `cbor:"path"`
+	Length uint64 `cbor:"length"`
 }
 
 // DirectoryFiles writes a checkpoint and returns the parts of a directory's file

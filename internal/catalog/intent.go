@@ -12,9 +12,9 @@ import (
 
 // txnID names a change that crosses catalogs. Its coordinator's journal holds the commit point.
 type txnID struct {
-	Coordinator xref.CatalogID
-	Epoch       stored.Epoch
-	Number      uint64
+	Coordinator xref.CatalogID `cbor:"coordinator"`
+	Epoch       stored.Epoch   `cbor:"epoch"`
+	Number      uint64         `cbor:"number"`
 }
 
 // intent is a catalog's share of such a change, checked and waiting for the

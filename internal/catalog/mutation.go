@@ -45,12 +45,12 @@ const (
 
 // Usage is what a catalog's objects take on one partition.
 type Usage struct {
-	Pieces   int64
-	Bytes    int64
-	Garbage  int64 // backend files that wait to be removed
-	Inline   int64 // bytes in records that wait to be written there
-	Wanting  int64 // pieces that wait for repair
-	Reserved int64 // bytes promised to allocations
+	Pieces   int64 `cbor:"pieces"`
+	Bytes    int64 `cbor:"bytes"`
+	Garbage  int64 `cbor:"garbage"`  // backend files that wait to be removed
+	Inline   int64 `cbor:"inline"`   // bytes in records that wait to be written there
+	Wanting  int64 `cbor:"wanting"`  // pieces that wait for repair
+	Reserved int64 `cbor:"reserved"` // bytes promised to allocations
 }
 
 func (u Usage) plus(v Usage) Usage {

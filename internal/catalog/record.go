@@ -39,48 +39,52 @@ func Now() Time {
 
 // Record is all that is known of an object. One that a catalog has seen is never changed: Clone it.
 type Record struct {
-	Ref                 xref.Ref
-	Kind                xref.Kind
-	Mode                uint32 // permission, setuid, setgid and sticky bits
-	UID, GID            uint32
-	Nlink               uint32
-	Size, Used          uint64
-	Atime, Mtime, Ctime Time
-	LastRead            Time // roughly, and for policies alone: reading moves no time that clients see
+	Ref      xref.Ref  `cbor:"ref"`
+	Kind     xref.Kind `cbor:"kind"`
+	Mode     uint32    `cbor:"mode"` // permission, setuid, setgid and sticky bits
+	UID      uint32    `cbor:"uid"`
+	GID      uint32    `cbor:"gid"`
+	Nlink    uint32    `cbor:"nlink"`
+	Size     uint64    `cbor:"size"`
+	Used     uint64    `cbor:"used"`
+	Atime    Time      `cbor:"atime"`
+	Mtime    Time      `cbor:"mtime"`
+	Ctime    Time      `cbor:"ctime"`
+	LastRead Time      `cbor:"last_read"` // roughly, and for policies alone: reading moves no time that clients see
 
 	// Parent and Name are exact for a directory; a root is its own parent.
 	// For anything else they are the last name that it was given, and only a hint.
-	Parent xref.Ref
-	Name   string
+	Parent xref.Ref `cbor:"parent"`
+	Name   string   `cbor:"name"`
 
-	Entries    uint64        // of a directory
-	NextCookie stored.Cookie // of a directory
-	Target     string        // of a symlink
-	Device     uint64        // major<<32 | minor
+	Entries    uint64        `cbor:"entries"`     // of a directory
+	NextCookie stored.Cookie `cbor:"next_cookie"` // of a directory
+	Target     string        `cbor:"target"`      // of a symlink
+	Device     uint64        `cbor:"device"`      // major<<32 | minor
 
 	// Exclusive says that the file was made by an exclusive create, with this Verifier.
-	Exclusive bool
-	Verifier  uint64
+	Exclusive bool   `cbor:"exclusive"`
+	Verifier  uint64 `cbor:"verifier"`
 
-	Holding Holding
-	InUse   uint64 // of an allocation
+	Holding Holding `cbor:"holding"`
+	InUse   uint64  `cbor:"in_use"` // of an allocation
 
 	// Shape is what a directory hands to new files and directories. It is never changed.
-	Shape *layout.Shape
+	Shape *layout.Shape `cbor:"shape"`
 
-	Layout     layout.Layout
-	NextSerial uint32
+	Layout     layout.Layout `cbor:"layout"`
+	NextSerial uint32        `cbor:"next_serial"`
 	// Writing is the epoch in which the file was marked as being written. While it is
 	// set, the backend may know of a later size and mtime than the record does.
-	Writing stored.Epoch
+	Writing stored.Epoch `cbor:"writing"`
 	// Under is the write verifier of that time. If it is another now, copies may have come to differ.
-	Under uint64
+	Under uint64 `cbor:"under"`
 	// Resizing says that the backend file has yet to be given the record's size,
 	// and that its bytes from Keep on are from before a truncate.
-	Resizing bool
-	Keep     uint64
+	Resizing bool   `cbor:"resizing"`
+	Keep     uint64 `cbor:"keep"`
 	// Inline is the start of a small file that has not reached its backend file yet. The rest is zeros.
-	Inline []byte
+	Inline []byte `cbor:"inline"`
 }
 
 // NewRecord returns the record of an object that is made now, with one name, for root.

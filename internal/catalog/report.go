@@ -18,17 +18,18 @@ import (
 // report is what an owner says of its catalog.
 type report struct {
 	Stats
-	Up, Sound bool
-	Complaint string // Stats.Trouble
-	Books     booksMark
-	Promising bool // a change in doubt may promise more of the pool
-	Clock     Time
+	Up        bool      `cbor:"up"`
+	Sound     bool      `cbor:"sound"`
+	Complaint string    `cbor:"complaint"` // Stats.Trouble
+	Books     booksMark `cbor:"books"`
+	Promising bool      `cbor:"promising"` // a change in doubt may promise more of the pool
+	Clock     Time      `cbor:"clock"`
 }
 
 // booksMark differs once a step has touched an allocation's books.
 type booksMark struct {
-	Epoch stored.Epoch
-	Steps uint64
+	Epoch stored.Epoch `cbor:"epoch"`
+	Steps uint64       `cbor:"steps"`
 }
 
 const (

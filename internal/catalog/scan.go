@@ -36,9 +36,9 @@ func (c *Catalog) withPage(op *Op, id table.ID, prefix, from []byte, limit int, 
 
 // Listing is a page of a directory.
 type Listing struct {
-	Dir     *Record // nil if there is no such object
-	Entries []stored.Entry
-	EOF     bool
+	Dir     *Record        `cbor:"dir"` // nil if there is no such object
+	Entries []stored.Entry `cbor:"entries"`
+	EOF     bool           `cbor:"eof"`
 }
 
 // List returns the entries after a cookie: at most limit, and at least one unless the directory ends.

@@ -12,22 +12,23 @@ import (
 // states what it expects to find there. Steps on different names of a directory
 // commute, so many can be under way in one directory at once.
 type Step struct {
-	Action Action
-	Dir    xref.Ref // with Name: the entry, or the name that the object gets
-	Name   string
-	Ref    xref.Ref
-	Kind   xref.Kind // of Ref, for SetEntry
-	Old    xref.Ref  // what the entry must refer to beforehand, for SetEntry
-	Record *Record   // for Create
+	Action Action    `cbor:"action"`
+	Dir    xref.Ref  `cbor:"dir"` // with Name: the entry, or the name that the object gets
+	Name   string    `cbor:"name"`
+	Ref    xref.Ref  `cbor:"ref"`
+	Kind   xref.Kind `cbor:"kind"`   // of Ref, for SetEntry
+	Old    xref.Ref  `cbor:"old"`    // what the entry must refer to beforehand, for SetEntry
+	Record *Record   `cbor:"record"` // for Create
 
 	// From is what the object must hold beforehand, and To what it holds afterwards. Where
 	// both are the same, only the allocation counts. For SetEntry, To has that of the directory.
-	From, To Holding
-	Delta    int64 // for Charge
-	Force    bool  // no limit and no rule of allocations stops it
+	From  Holding `cbor:"from"`
+	To    Holding `cbor:"to"`
+	Delta int64   `cbor:"delta"` // for Charge
+	Force bool    `cbor:"force"` // no limit and no rule of allocations stops it
 
 	// Numbered is, for Create, the epoch in which Ref was given out, or 0. A later one may give it out again. It is not stored.
-	Numbered stored.Epoch
+	Numbered stored.Epoch `cbor:"numbered"`
 }
 
 // Action is what a step does. The values are stored.
@@ -49,7 +50,10 @@ const (
 var ErrConflict = errors.New("the name space changed meanwhile")
 
 // Effect is what a change did to one record. Either side may be nil.
-type Effect struct{ Before, After *Record }
+type Effect struct {
+	Before *Record `cbor:"before"`
+	After  *Record `cbor:"after"`
+}
 
 // Effects are those of one change, in order.
 type Effects []Effect

@@ -15,10 +15,10 @@ import (
 
 // Damage is a stored file that is not what was written.
 type Damage struct {
-	Err      error
-	Dir      xref.Ref // if it is a directory's file
-	Salvaged bool
-	Whole    bool // nothing is lost, because there is another copy
+	Err      error    `cbor:"-"`
+	Dir      xref.Ref `cbor:"dir"` // if it is a directory's file
+	Salvaged bool     `cbor:"salvaged"`
+	Whole    bool     `cbor:"whole"` // nothing is lost, because there is another copy
 }
 
 // Verify reads every file of the catalog from its partition, and calls found for

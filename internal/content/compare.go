@@ -13,10 +13,10 @@ import (
 // Verdict is what comparing a file's copies showed.
 type Verdict struct {
 	// Bad pieces are missing, short, unreadable or outvoted.
-	Bad layout.Layout
+	Bad layout.Layout `cbor:"bad"`
 	// Disputed pieces differ At an offset, with no majority.
-	Disputed layout.Layout
-	At       uint64
+	Disputed layout.Layout `cbor:"disputed"`
+	At       uint64        `cbor:"at"`
 }
 
 func (v *Verdict) blame(pieces ...layout.Piece) {

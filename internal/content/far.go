@@ -17,38 +17,42 @@ import (
 // touches its bytes. Clients' calls are routed there. This file has what a
 // gateway asks of it for jobs, and for changes to names.
 
-func init() { peer.Carry(ErrDisturbed, ErrLastCopy) }
+func init() {
+	peer.Carry("disturbed", ErrDisturbed)
+	peer.Carry("last-copy", ErrLastCopy)
+}
 
 type (
 	// pacer names a Pace at the leader, where jobs run. 0 is none.
 	pacer    uint64
 	paceArgs struct {
-		Pacer pacer
-		N     int
+		Pacer pacer `cbor:"pacer"`
+		N     int   `cbor:"n"`
 	}
 	reshapeArgs struct {
-		Ref      xref.Ref
-		From, To layout.Layout
-		Pacer    pacer
+		Ref   xref.Ref      `cbor:"ref"`
+		From  layout.Layout `cbor:"from"`
+		To    layout.Layout `cbor:"to"`
+		Pacer pacer         `cbor:"pacer"`
 	}
 	giveUpArgs struct {
-		Ref xref.Ref
-		Bad layout.Layout
+		Ref xref.Ref      `cbor:"ref"`
+		Bad layout.Layout `cbor:"bad"`
 	}
 	compareArgs struct {
-		Ref   xref.Ref
-		Pacer pacer
+		Ref   xref.Ref `cbor:"ref"`
+		Pacer pacer    `cbor:"pacer"`
 	}
 )
 
 var (
-	farSettle  = peer.Method[xref.Ref, *catalog.Record]{Name: "settle"}
-	farTrim    = peer.Method[xref.Ref, peer.None]{Name: "trim"}
-	farReshape = peer.Method[reshapeArgs, bool]{Name: "reshape", Long: true}
-	farGiveUp  = peer.Method[giveUpArgs, peer.None]{Name: "give-up"}
-	farCompare = peer.Method[compareArgs, Verdict]{Name: "compare", Long: true}
-	farReclaim = peer.Method[time.Duration, peer.None]{Name: "reclaim", Long: true}
-	farPace    = peer.Method[paceArgs, peer.None]{Name: "pace", Long: true}
+	farSettle  = peer.Define[xref.Ref, *catalog.Record]("settle", peer.Repeatable)
+	farTrim    = peer.Define[xref.Ref, peer.None]("trim", peer.Repeatable)
+	farReshape = peer.Define[reshapeArgs, bool]("reshape", peer.Long)
+	farGiveUp  = peer.Define[giveUpArgs, peer.None]("give-up", peer.Repeatable)
+	farCompare = peer.Define[compareArgs, Verdict]("compare", peer.Long)
+	farReclaim = peer.Define[time.Duration, peer.None]("reclaim", peer.Long)
+	farPace    = peer.Define[paceArgs, peer.None]("pace", peer.Long)
 )
 
 func serveFor[Args, Result any](s *Store, m peer.Method[Args, Result], do func(*catalog.Op, Args) (Result, error)) {

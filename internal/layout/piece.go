@@ -13,24 +13,24 @@ import (
 
 // Piece is a backend file that holds some or all bytes of a file, at their own offsets.
 type Piece struct {
-	Partition pool.ID
-	Serial    uint32 // tells apart the backend files that one object has had
-	Path      string // within the export, if the file was adopted where it lay
-	Made      bool   // the backend file is durable; until then, a missing one reads as zeros
-	Bytes     uint64 // what the partition is charged
-	State     State
+	Partition pool.ID `cbor:"partition"`
+	Serial    uint32  `cbor:"serial"` // tells apart the backend files that one object has had
+	Path      string  `cbor:"path"`   // within the export, if the file was adopted where it lay
+	Made      bool    `cbor:"made"`   // the backend file is durable; until then, a missing one reads as zeros
+	Bytes     uint64  `cbor:"bytes"`  // what the partition is charged
+	State     State   `cbor:"state"`
 
 	// The piece holds the bytes that lie both in Ranges and in its Column of Stripe.
-	Ranges Ranges
-	Stripe Stripe
-	Column int
-	Extra  bool // a copy of a range that a user asked for, beyond the file's count of copies
+	Ranges Ranges `cbor:"ranges"`
+	Stripe Stripe `cbor:"stripe"`
+	Column int    `cbor:"column"`
+	Extra  bool   `cbor:"extra"` // a copy of a range that a user asked for, beyond the file's count of copies
 }
 
 // Stripe deals a file's bytes out to Width columns, Unit at a time. The zero Stripe has one column.
 type Stripe struct {
-	Unit  uint64
-	Width int
+	Unit  uint64 `cbor:"unit"`
+	Width int    `cbor:"width"`
 }
 
 // Columns returns how many columns there are.

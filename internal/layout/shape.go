@@ -10,9 +10,9 @@ import (
 
 // Shape is what is asked of the layouts of files. What is zero is left to the next setting further out.
 type Shape struct {
-	Copies int
-	Stripe Stripe // a Width of 1 asks for no stripe
-	On     []pool.ID
+	Copies int       `cbor:"copies"`
+	Stripe Stripe    `cbor:"stripe"` // a Width of 1 asks for no stripe
+	On     []pool.ID `cbor:"on"`
 }
 
 // The limits of a shape.

@@ -15,10 +15,10 @@ import (
 
 // change is steps that may need locks, and so in a team other gateways.
 type change struct {
-	Made     xref.Ref
-	Steps    []catalog.Step
-	Promised uint64 // what it promises of the pool, outside all allocations
-	Carries  bool   // it is a rename that takes a file to other books
+	Made     xref.Ref       `cbor:"made"`
+	Steps    []catalog.Step `cbor:"steps"`
+	Promised uint64         `cbor:"promised"` // what it promises of the pool, outside all allocations
+	Carries  bool           `cbor:"carries"`  // it is a rename that takes a file to other books
 }
 
 // taking runs a change that takes room in an allocation or, outside all, promises more of the pool.

@@ -14,20 +14,20 @@ import (
 // the lock: a file's at its catalog's owner, and that on promises at the leader.
 
 type relayed[Args any] struct {
-	Request catalog.RequestID
-	Caller  access.Identity
-	Args    Args
+	Request catalog.RequestID `cbor:"request"`
+	Caller  access.Identity   `cbor:"caller"`
+	Args    Args              `cbor:"args"`
 }
 
 type attrChange struct {
-	Ref   xref.Ref
-	Attrs Attrs
+	Ref   xref.Ref `cbor:"ref"`
+	Attrs Attrs    `cbor:"attrs"`
 }
 
 var (
-	setAttrAtOwner  = peer.Method[relayed[attrChange], catalog.Effect]{Name: "set-attr", Once: true}
-	carryAtOwner    = peer.Method[relayed[change], catalog.Effects]{Name: "carry", Once: true}
-	promiseAtLeader = peer.Method[relayed[change], catalog.Effects]{Name: "promise", Once: true}
+	setAttrAtOwner  = peer.Define[relayed[attrChange], catalog.Effect]("set-attr", peer.Once)
+	carryAtOwner    = peer.Define[relayed[change], catalog.Effects]("carry", peer.Once)
+	promiseAtLeader = peer.Define[relayed[change], catalog.Effects]("promise", peer.Once)
 )
 
 func relay[Args, Result any](fs *FS, req *Request, m peer.Method[relayed[Args], Result], to xref.CatalogID, args Args) (result Result, err error) {

@@ -32,10 +32,14 @@ const (
 
 // Attrs are new values for some attributes.
 type Attrs struct {
-	Set                 Field
-	Mode, UID, GID      uint32
-	Size                uint64
-	Atime, Mtime, Ctime catalog.Time
+	Set   Field        `cbor:"set"`
+	Mode  uint32       `cbor:"mode"`
+	UID   uint32       `cbor:"uid"`
+	GID   uint32       `cbor:"gid"`
+	Size  uint64       `cbor:"size"`
+	Atime catalog.Time `cbor:"atime"`
+	Mtime catalog.Time `cbor:"mtime"`
+	Ctime catalog.Time `cbor:"ctime"`
 }
 
 func (a Attrs) has(f Field) bool { return a.Set&f != 0 }

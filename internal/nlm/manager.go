@@ -54,9 +54,10 @@ var ErrNotSent = errors.New("cannot reach the host")
 
 // Route is the way that a call came, and so the way back.
 type Route struct {
-	Peer, Local netip.Addr
-	UDP         bool
-	Messages    bool // the host uses the Msg and Res procedures
+	Peer     netip.Addr `cbor:"peer"`
+	Local    netip.Addr `cbor:"local"`
+	UDP      bool       `cbor:"udp"`
+	Messages bool       `cbor:"messages"` // the host uses the Msg and Res procedures
 }
 
 // Limits bound a Manager's memory. Past one, the answer is DeniedNoLocks. A zero field takes its default.

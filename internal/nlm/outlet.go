@@ -14,12 +14,14 @@ import (
 
 // Callback is a call to a host.
 type Callback struct {
-	To                          Route
-	Program, Version, Procedure uint32
-	Args                        []byte
-	OneWay                      bool
+	To        Route  `cbor:"to"`
+	Program   uint32 `cbor:"program"`
+	Version   uint32 `cbor:"version"`
+	Procedure uint32 `cbor:"procedure"`
+	Args      []byte `cbor:"args"`
+	OneWay    bool   `cbor:"one_way"`
 	// Anywhere lets it leave from another address than To.Local.
-	Anywhere bool
+	Anywhere bool `cbor:"anywhere"`
 }
 
 // Carrier takes a Callback to an Outlet, and returns what that does.

@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"reflect"
 	"time"
 
 	"nfsquared/internal/sleep"
@@ -38,9 +39,29 @@ var (
 
 // Method is one kind of call.
 type Method[Args, Result any] struct {
-	Name string
+	name string
 	Once bool // it must not be sent again
-	Long bool // it has no time limit but the caller's
+	long bool
+}
+
+// Manner is how a method is called.
+type Manner uint8
+
+// The manners, of which Once and Long can be combined.
+const (
+	Repeatable Manner = 0 // it is sent again until an owner answers
+	Once       Manner = 1 // it must not be sent again
+	Long       Manner = 2 // it has no time limit but the caller's
+)
+
+// Define adds a method to the protocol. It is for package initialisation.
+// Every field of Args and Result that travels needs a fixed key; see Version.
+func Define[Args, Result any](name string, how Manner) Method[Args, Result] {
+	if _, taken := methods[name]; taken {
+		panic("peer: two methods have the name " + name)
+	}
+	methods[name] = signature{reflect.TypeFor[request[Args]](), reflect.TypeFor[answer[Result]]()}
+	return Method[Args, Result]{name: name, Once: how&Once != 0, long: how&Long != 0}
 }
 
 // None is the arguments or result of a method that has none.
@@ -52,18 +73,18 @@ const (
 )
 
 type request[Args any] struct {
-	Timeout time.Duration
-	Args    Args
+	Timeout time.Duration `cbor:"timeout"`
+	Args    Args          `cbor:"args"`
 }
 
 type answer[Result any] struct {
-	Result  Result
-	Failure *failure
+	Result  Result   `cbor:"result"`
+	Failure *failure `cbor:"failure"`
 }
 
 // Call runs the method at a catalog's owner, and waits for it to have one.
 func (m Method[Args, Result]) Call(ctx context.Context, team Team, to xref.CatalogID, args Args) (result Result, err error) {
-	if !m.Long {
+	if !m.long {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, callTimeout)
 		defer cancel()
@@ -87,15 +108,15 @@ func (m Method[Args, Result]) try(ctx context.Context, team Team, to xref.Catalo
 	if deadline, ok := ctx.Deadline(); ok { // the owner gives up first, so that the caller hears why
 		req.Timeout = max(time.Until(deadline)/10*9, 1)
 	}
-	message, err := encoding.Marshal(req)
+	message, err := encoder.Marshal(req)
 	if err != nil {
 		return result, true, err
 	}
-	if message, err = team.Send(ctx, to, m.Name, message); err != nil {
+	if message, err = team.Send(ctx, to, m.name, message); err != nil {
 		return result, false, err
 	}
 	var a answer[Result]
-	if err := decoding.Unmarshal(message, &a); err != nil {
+	if err := decoder.Unmarshal(message, &a); err != nil {
 		return result, false, err
 	}
 	return a.Result, true, a.Failure.err()
@@ -103,10 +124,10 @@ func (m Method[Args, Result]) try(ctx context.Context, team Team, to xref.Catalo
 
 // Serve has this gateway answer the method for the catalogs that it owns.
 func (m Method[Args, Result]) Serve(team Team, do func(context.Context, xref.CatalogID, Args) (Result, error)) {
-	team.Handle(m.Name, func(ctx context.Context, about xref.CatalogID, message []byte) []byte {
+	team.Handle(m.name, func(ctx context.Context, about xref.CatalogID, message []byte) []byte {
 		var req request[Args]
 		var a answer[Result]
-		err := decoding.Unmarshal(message, &req)
+		err := decoder.Unmarshal(message, &req)
 		if err == nil && !team.Owns(about) {
 			err = ErrNotHere
 		}
@@ -119,8 +140,8 @@ func (m Method[Args, Result]) Serve(team Team, do func(context.Context, xref.Cat
 			a.Result, err = do(ctx, about, req.Args)
 		}
 		a.Failure = failureOf(err)
-		if message, err = encoding.Marshal(a); err != nil {
-			message, _ = encoding.Marshal(struct{ Failure *failure }{Failure: failureOf(err)})
+		if message, err = encoder.Marshal(a); err != nil {
+			message, _ = encoder.Marshal(answer[*None]{Failure: failureOf(err)})
 		}
 		return message
 	})

@@ -21,7 +21,11 @@ import (
 // root's owner leads: it alone writes labels, and the others get the config from it.
 
 func init() {
-	peer.Carry(ErrDown, ErrCannotTell, backend.ErrUnavailable, stored.ErrDamaged, errOutdated)
+	peer.Carry("down", ErrDown)
+	peer.Carry("no-quorum", ErrCannotTell)
+	peer.Carry("unavailable", backend.ErrUnavailable)
+	peer.Carry("damaged", stored.ErrDamaged)
+	peer.Carry("config-outdated", errOutdated)
 }
 
 // Team returns the gateways that share the pool, or nil for a lone one.
@@ -44,28 +48,28 @@ func (p *Pool) name() string {
 
 // news is the leader's config.
 type news struct {
-	Config  *Config // nil if the caller has it
-	Trusted bool
-	Newest  bool // no newer one can lie on a partition that is down
-	Version uint64
+	Config  *Config `cbor:"config"` // nil if the caller has it
+	Trusted bool    `cbor:"trusted"`
+	Newest  bool    `cbor:"newest"` // no newer one can lie on a partition that is down
+	Version uint64  `cbor:"version"`
 }
 
 type newsRequest struct {
-	Have    uint64
-	Trusted bool
-	Wait    bool // for something new
+	Have    uint64 `cbor:"have"`
+	Trusted bool   `cbor:"trusted"`
+	Wait    bool   `cbor:"wait"` // for something new
 }
 
 type proposal struct {
-	Base uint64
-	Next *Config
+	Base uint64  `cbor:"base"`
+	Next *Config `cbor:"next"`
 }
 
 var (
-	getNews = peer.Method[newsRequest, news]{Name: "config"}
-	propose = peer.Method[proposal, peer.None]{Name: "propose", Once: true}
-	catchUp = peer.Method[uint64, peer.None]{Name: "catch-up"}
-	join    = peer.Method[string, peer.None]{Name: "join", Long: true}
+	getNews = peer.Define[newsRequest, news]("config", peer.Repeatable)
+	propose = peer.Define[proposal, peer.None]("propose", peer.Once)
+	catchUp = peer.Define[uint64, peer.None]("catch-up", peer.Repeatable)
+	join    = peer.Define[string, peer.None]("join", peer.Long)
 
 	errOutdated   = errors.New("the config changed meanwhile")
 	errNotLeading = fmt.Errorf("this gateway does not lead the pool: %w", peer.ErrNotHere)

@@ -21,10 +21,10 @@ const FirstCookie Cookie = 3
 //	key:   cookie (8)
 //	value: kind (1) | reference (8) | name
 type Entry struct {
-	Name   string
-	Ref    xref.Ref
-	Cookie Cookie
-	Kind   xref.Kind
+	Name   string    `cbor:"name"`
+	Ref    xref.Ref  `cbor:"ref"`
+	Cookie Cookie    `cbor:"cookie"`
+	Kind   xref.Kind `cbor:"kind"`
 }
 
 const entryNameOffset = 9

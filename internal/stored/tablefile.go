@@ -49,8 +49,9 @@ type TableID struct {
 // Item is one change to a table. The delete of a directory entry carries the
 // old value, so that an index by name can follow without reading.
 type Item struct {
-	Key, Value []byte
-	Deleted    bool
+	Key     []byte `cbor:"key"`
+	Value   []byte `cbor:"value"`
+	Deleted bool   `cbor:"deleted"`
 }
 
 // AppendTableHeader appends the frame that a table file starts with.
