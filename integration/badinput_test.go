@@ -164,13 +164,13 @@ func TestRefusesNewerFormat(t *testing.T) {
 		payload, _ := stored.OpenFrame(original, 0)
 		var label map[string]json.RawMessage
 		lab.Must(t, json.Unmarshal(payload, &label))
-		label["format"], label["novelty"] = fmt.Append(nil, stored.Format+1), []byte("true")
+		label["format"], label["novelty"] = fmt.Append(nil, stored.NewestFormat+1), []byte("true")
 		payload, err = json.Marshal(label)
 		lab.Must(t, err)
 		writeFile(t, path, stored.AppendFrame(nil, payload))
 	}
 
-	says := []string{naming(partition), fmt.Sprint("format ", stored.Format+1), "newer nfsq"}
+	says := []string{naming(partition), fmt.Sprint("format ", stored.NewestFormat+1), "newer nfsq"}
 	t.Run("new directory", refusal{partitions: afterBlank(t, partition), says: says}.check)
 	t.Run("its own directory", refusal{partitions: []lab.Export{partition}, data: gateway.Data, says: says}.check)
 

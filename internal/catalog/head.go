@@ -41,7 +41,7 @@ func Format(ctx context.Context, id xref.CatalogID, files stored.Files) error {
 
 func (h head) write(ctx context.Context, files stored.Files) error {
 	var f stored.Fields
-	f.Uint(1, stored.Format)
+	f.Uint(1, stored.FileVersion)
 	f.Uint(2, uint64(h.catalog))
 	f.Uint(3, uint64(h.gen.Epoch))
 	f.Uint(4, h.gen.Checkpoint)
@@ -69,8 +69,8 @@ func decodeHead(b []byte) (h head, err error) {
 	for s.Next() {
 		switch s.Tag {
 		case 1:
-			if format := s.Uint(); format != stored.Format {
-				s.Check(stored.Damaged("format %d, where this program reads %d", format, stored.Format))
+			if version := s.Uint(); version != stored.FileVersion {
+				s.Check(stored.Damaged("file version %d, where this program reads %d", version, stored.FileVersion))
 			}
 		case 2:
 			h.catalog = xref.CatalogID(s.UpTo(uint64(xref.MaxCatalog)))

@@ -28,6 +28,8 @@ type Config struct {
 	Copies int `json:"copies,omitempty"`
 	// Quorum says that most members must hold this config before it is acted on.
 	Quorum bool `json:"quorum,omitempty"`
+	// RaisedTo is the pool's format. It is 0 in format 1, whose labels cannot have this key.
+	RaisedTo stored.Format `json:"format,omitempty"`
 	// Settings belong to the layers above, by name.
 	Settings map[string]json.RawMessage `json:"settings,omitempty"`
 }
@@ -72,6 +74,12 @@ const (
 	Draining Role = "draining" // being emptied
 	Retired  Role = "retired"  // holds nothing; only its id stays taken
 )
+
+// Format returns the version of what the pool stores.
+func (c *Config) Format() stored.Format { return max(c.RaisedTo, stored.Format1) }
+
+// Allows reports whether the pool may store what a format has brought.
+func (c *Config) Allows(format stored.Format) bool { return c.Format() >= format }
 
 // Member returns the member with an id, or nil.
 func (c *Config) Member(id ID) *Member {

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
 
@@ -82,6 +83,7 @@ func (p *Pool) form(ctx context.Context, blanks []*candidate) (*Config, error) {
 	defer cancel()
 	config := &Config{Pool: rand.Text(), Version: 1, Secret: make([]byte, 32), Catalogs: map[xref.CatalogID]Place{}}
 	_, _ = rand.Read(config.Secret) // it never fails
+	config.RaisedTo = stored.NewestFormat
 	for _, c := range blanks {
 		if _, err := config.add(Member{URL: c.addr.String()}); err != nil {
 			return nil, err

@@ -13,7 +13,7 @@ import (
 )
 
 func FuzzLabel(f *testing.F) {
-	seed, err := json.Marshal(label{Format: stored.Format, Member: 2, Key: "two", Forming: true, Config: &Config{
+	seed, err := json.Marshal(label{Format: stored.Format1, Member: 2, Key: "two", Forming: true, Config: &Config{
 		Pool: "pool", Version: 3, Secret: make([]byte, 32), Catalogs: map[xref.CatalogID]Place{1: {Home: 1, On: []ID{1, 2}}, 2: {Home: 2, On: []ID{2}, Joining: 1}},
 		Members: []Member{
 			{ID: 1, Key: "one", Name: "p1", URL: "nfs://127.0.0.1/a", Labels: map[string]string{"disk": "ssd"}},

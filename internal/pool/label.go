@@ -21,9 +21,9 @@ const (
 
 // label says whose partition this is. It is stored as JSON in twins.
 type label struct {
-	Format int    `json:"format"`
-	Member ID     `json:"member"`
-	Key    string `json:"key"`
+	Format stored.Format `json:"format"`
+	Member ID            `json:"member"`
+	Key    string        `json:"key"`
 	// Forming marks a partition that has not been used yet. Unless the pool
 	// lists it, joining was cut short and the partition is as good as blank.
 	Forming bool    `json:"forming,omitempty"`
@@ -51,9 +51,9 @@ func readLabel(ctx context.Context, files stored.Files) (*label, error) {
 }
 
 func decodeLabel(payload []byte) (*label, error) {
-	var version struct{ Format int }
-	if json.Unmarshal(payload, &version) == nil && version.Format > stored.Format {
-		return nil, fmt.Errorf("its pool has format %d, and this nfsq reads format %d; %w", version.Format, stored.Format, errTooOld)
+	var version struct{ Format stored.Format }
+	if json.Unmarshal(payload, &version) == nil && version.Format > stored.NewestFormat {
+		return nil, fmt.Errorf("its pool has format %d, and this nfsq reads formats up to %d; %w", version.Format, stored.NewestFormat, errTooOld)
 	}
 	l := new(label)
 	decoder := json.NewDecoder(bytes.NewReader(payload))
@@ -61,7 +61,7 @@ func decodeLabel(payload []byte) (*label, error) {
 	if err := decoder.Decode(l); err != nil {
 		return nil, stored.Damaged("its label cannot be read: %v", err)
 	}
-	if l.Format != stored.Format || l.Config == nil || !l.Config.valid() || !l.isMemberOf(l.Config) {
+	if l.Config == nil || l.Format != l.Config.Format() || !l.Config.valid() || !l.isMemberOf(l.Config) {
 		return nil, stored.Damaged("its label contradicts itself")
 	}
 	return l, nil
@@ -73,7 +73,7 @@ func (l *label) isMemberOf(c *Config) bool {
 }
 
 func writeLabel(ctx context.Context, files stored.Files, c *Config, member ID, forming bool) error {
-	payload, err := json.Marshal(label{stored.Format, member, c.Member(member).Key, forming, c})
+	payload, err := json.Marshal(label{c.Format(), member, c.Member(member).Key, forming, c})
 	if err != nil {
 		return err
 	}

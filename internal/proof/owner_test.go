@@ -164,7 +164,7 @@ func TestNewerFormatIsRefused(t *testing.T) {
 					content, err := util.ReadFile(c.Servers[i].Disk, twin)
 					c.must(err)
 					label, _ := stored.OpenFrame(content, 0)
-					label = bytes.Replace(label, fmt.Appendf(nil, `"format":%d`, stored.Format), fmt.Appendf(nil, `"novelty":1,"format":%d`, stored.Format+1), 1)
+					label = bytes.Replace(label, fmt.Appendf(nil, `"format":%d`, stored.NewestFormat), fmt.Appendf(nil, `"novelty":1,"format":%d`, stored.NewestFormat+1), 1)
 					c.must(util.WriteFile(c.Servers[i].Disk, twin, stored.AppendFrame(nil, label), 0o600))
 				}
 			}
@@ -178,7 +178,7 @@ func TestNewerFormatIsRefused(t *testing.T) {
 					return faultproxy.Action{}
 				}
 			})
-			_ = c.wantRefusal(fmt.Sprint("format ", stored.Format+1), "install a newer nfsq")
+			_ = c.wantRefusal(fmt.Sprint("format ", stored.NewestFormat+1), "install a newer nfsq")
 		})
 	}
 }

@@ -12,9 +12,6 @@ import (
 	"hash/crc32"
 )
 
-// Format is the version of the stored format that this program reads and writes.
-const Format = 1
-
 // ErrDamaged marks stored bytes that are not what was written.
 var ErrDamaged = errors.New("damaged")
 

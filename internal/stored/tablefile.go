@@ -56,7 +56,7 @@ type Item struct {
 
 // AppendTableHeader appends the frame that a table file starts with.
 func AppendTableHeader(dst []byte, id TableID) []byte {
-	return AppendFrame(dst, binary.BigEndian.AppendUint64(append([]byte(tableMagic), Format, byte(id.Kind)), id.Number))
+	return AppendFrame(dst, binary.BigEndian.AppendUint64(append([]byte(tableMagic), FileVersion, byte(id.Kind)), id.Number))
 }
 
 // ItemWriter packs items into frames.
@@ -133,8 +133,8 @@ func (r *TableReader) Header() (TableID, error) {
 	if !ok || len(rest) != 10 {
 		return TableID{}, Damaged("not a table file")
 	}
-	if rest[0] != Format {
-		return TableID{}, Damaged("format %d, where this program reads %d", rest[0], Format)
+	if rest[0] != FileVersion {
+		return TableID{}, Damaged("file version %d, where this program reads %d", rest[0], FileVersion)
 	}
 	return TableID{TableKind(rest[1]), binary.BigEndian.Uint64(rest[2:])}, nil
 }
