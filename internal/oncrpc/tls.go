@@ -74,15 +74,13 @@ func (c *serverConn) upgrade() error {
 	if _, err := c.socket.Write(e.Buf); err != nil {
 		return err
 	}
-	secured := tls.Server(c.socket, c.server.tls)
+	security := TLS
+	secured := tls.Server(c.socket, serverConfig(c.server.tls, func() { security = MutualTLS }))
 	if err := secured.Handshake(); err != nil {
 		c.server.warn("a TLS handshake failed", "peer", c.route.Peer, "error", err)
 		return io.EOF // so that the connection lingers, and the alert arrives
 	}
-	c.stream, c.route.Security = secured, TLS
-	if len(secured.ConnectionState().VerifiedChains) > 0 {
-		c.route.Security = MutualTLS
-	}
+	c.stream, c.route.Security = secured, security
 	c.recharge(c.call, usage{})
 	c.call.reset()
 	c.call.Route = c.route
@@ -95,7 +93,11 @@ func StartTLS(ctx context.Context, socket net.Conn, program, version uint32, con
 	if err := ProbeTLS(ctx, socket, program, version); err != nil {
 		return nil, err
 	}
-	secured := tls.Client(socket, forRPC(config))
+	config, err := clientConfig(config)
+	if err != nil {
+		return nil, err
+	}
+	secured := tls.Client(socket, config)
 	if err := secured.HandshakeContext(ctx); err != nil {
 		return nil, err
 	}

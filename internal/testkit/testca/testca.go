@@ -8,6 +8,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/asn1"
 	"encoding/pem"
 	"net"
 	"os"
@@ -26,11 +27,11 @@ type CA struct {
 	key  *ecdsa.PrivateKey
 }
 
-// New returns an authority that nobody else trusts.
-func New(t testing.TB) *CA {
+// New returns an authority that nobody else trusts. With key purposes, its certificates are good for no others.
+func New(t testing.TB, purposes ...asn1.ObjectIdentifier) *CA {
 	ca := &CA{t: t, key: newKey(t), cert: &x509.Certificate{
 		Subject: pkix.Name{CommonName: "test authority"}, NotAfter: time.Now().Add(24 * time.Hour),
-		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign,
+		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign, UnknownExtKeyUsage: purposes,
 	}}
 	ca.File = ca.sign(ca.cert, ca.key)
 	return ca
@@ -40,12 +41,29 @@ func New(t testing.TB) *CA {
 func (ca *CA) Issue() certs.Files { return ca.IssueUntil(ca.cert.NotAfter) }
 
 // IssueUntil is Issue for a certificate that expires at the given time.
-func (ca *CA) IssueUntil(end time.Time) certs.Files {
+func (ca *CA) IssueUntil(end time.Time) certs.Files { return ca.issue(end, nil) }
+
+// Key purposes, of RFC 9289 and RFC 5280.
+var (
+	RPCClient   = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 33}
+	RPCServer   = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 34}
+	WebServer   = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 1}
+	WebClient   = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 2}
+	CodeSigning = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 3, 3}
+)
+
+// IssueFor is Issue for a certificate that has only the given key purposes.
+func (ca *CA) IssueFor(purposes ...asn1.ObjectIdentifier) certs.Files {
+	return ca.issue(ca.cert.NotAfter, purposes)
+}
+
+func (ca *CA) issue(end time.Time, purposes []asn1.ObjectIdentifier) certs.Files {
 	key := newKey(ca.t)
 	der, err := x509.MarshalPKCS8PrivateKey(key)
 	must(ca.t, err)
 	cert := ca.sign(&x509.Certificate{
 		Subject: pkix.Name{CommonName: "test host"}, NotAfter: end, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1), net.IPv6loopback},
+		UnknownExtKeyUsage: purposes,
 	}, key)
 	return certs.Files{Cert: cert, Key: ca.write("PRIVATE KEY", der), CA: ca.File, Flag: "--tls"}
 }
