@@ -155,6 +155,10 @@ func (q *request) openToLock(h nfs3.Handle, use nlm.Use) (xref.Ref, error) {
 	} else {
 		err = q.server.fs.MayUse(&q.Request, ref, want)
 	}
+	// flock takes an exclusive lock on a file that is open for reading, and a lock call does not say that it is flock's.
+	if want == namespace.Write && q.call.Procedure != nlm.ProcShare && errors.Is(err, syscall.EACCES) {
+		err = q.server.fs.MayUse(&q.Request, ref, namespace.Read)
+	}
 	if use.Reclaim && q.status(err) == nfs3.ErrJukebox {
 		return ref, nil // or the grace period would pass while the partition is away
 	}

@@ -74,14 +74,18 @@ func TestLocksHeedPermissions(t *testing.T) {
 		actAs(r.b, c.user)
 		r.b.Want(nlm.ProcTest, r.b.Whole(f, true), c.read)
 		r.b.Want(nlm.ProcLock, r.b.Whole(f, false), c.read)
-		r.b.Want(nlm.ProcLockMsg, r.b.Whole(f, true), c.write)
-		r.b.Want(nlm.ProcNMLock, r.b.Whole(f, true), c.write)
+		r.b.Want(nlm.ProcLockMsg, r.b.Whole(f, true), c.read) // as flock -x asks
+		r.b.Want(nlm.ProcNMLock, r.b.Whole(f, true), c.read)
 		r.b.WantShare(nlm.ProcShare, f, nlm.NoAccess, nlm.Read, c.read)
 		r.b.WantShare(nlm.ProcShare, f, nlm.ReadWrite, nlm.NoAccess, c.write)
 	}
 	r.c.Cred = oncrpc.Credentials{}
 	r.c.Want(nlm.ProcLock, r.c.Whole(f, false), nlm.Failed)
 	r.c.Want(nlm.ProcLock, r.c.Whole(r.file(r.root, "open", alice, 0o666), true), nlm.Granted)
+
+	dropBox := r.file(r.root, "drop box", alice, 0o622)
+	r.c.Want(nlm.ProcLock, r.c.Whole(dropBox, true), nlm.Granted)
+	r.c.Want(nlm.ProcUnlock, r.c.Whole(dropBox, true), nlm.Granted)
 
 	forged := append(nfs3.Handle{}, f...)
 	forged[len(forged)-1]++

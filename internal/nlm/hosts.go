@@ -175,13 +175,14 @@ func (m *Manager) unsaved() (*Record, uint64) {
 	return record, m.version
 }
 
-// heed frees a host's locks if its state number shows that it has restarted.
+// heed notes a host's state number. A new one does not prove a reboot: Linux takes it from rpc.statd whenever
+// it first locks at some server, so a restart of that daemon alone can change it. Only a notice frees locks.
 func (m *Manager) heed(h *host, state State) {
 	if state == 0 || state == h.state {
 		return
 	}
-	if h.state != 0 {
-		m.strip(h, "it has restarted")
+	if h.state != 0 && !h.idle() {
+		m.warn("a client with locks has a new state number; they stay unless it says that it has rebooted, or `nfsq locks --free` is run", "client", h.address)
 	}
 	h.state = state
 	m.version++
@@ -205,10 +206,13 @@ func (m *Manager) meant(address netip.Addr, name string) []*host {
 // Rebooted frees the locks that the host at an address took before its state became the notice's.
 func (m *Manager) Rebooted(ctx context.Context, address netip.Addr, n Notice) bool {
 	return m.each(ctx, address, n.Host, func(h *host) {
-		if n.State == 0 || n.State != h.state && n.State != h.notified {
-			m.strip(h, "it has restarted")
+		if n.State != 0 && n.State == h.notified {
+			return
+		}
+		m.stripBefore(h, n.State, "it has restarted")
+		if h.notified = n.State; n.State == 0 || n.State != h.state {
 			// Its next lock call may have another number than the notice: the two come from different daemons.
-			h.state, h.notified, h.mayReclaim = 0, n.State, false
+			h.state, h.mayReclaim = 0, false
 		}
 	})
 }

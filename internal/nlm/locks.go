@@ -3,6 +3,7 @@ package nlm
 import (
 	"context"
 	"iter"
+	"net/netip"
 	"slices"
 
 	"nfsquared/xref"
@@ -11,15 +12,20 @@ import (
 // owner is a process of a host. As in Linux, Lock.Owner plays no part: clients
 // do not all keep it the same from lock to unlock.
 type owner struct {
-	host    *host
+	host *host
+	// called is the address that the host knows the Manager by. Linux numbers its processes from 0 for each.
+	called  netip.Addr
 	process int32
 }
+
+func (h *host) ownerOf(r *Request) owner { return owner{h, r.From.Local, r.Process} }
 
 // file is in the Manager only while something is held or wanted of it.
 type file struct {
 	ref     xref.Ref
 	held    map[owner]spans
-	shares  map[sharer]share
+	states  map[owner]State // of each holder's host, at its last lock here
+	shares  map[sharer]heldShare
 	waiters []*waiter // in the order they came
 }
 
@@ -72,11 +78,12 @@ func (m *Manager) count(h *host, locks int) {
 
 func (m *Manager) apply(f *file, o owner, e edit) {
 	if f.held == nil {
-		f.held = map[owner]spans{}
+		f.held, f.states = map[owner]spans{}, map[owner]State{}
 	}
 	switch held := e.apply(f.held[o]); {
 	case len(held) == 0:
 		delete(f.held, o)
+		delete(f.states, o)
 	case len(held) < cap(held)/4:
 		f.held[o] = slices.Clone(held) // or the limits would not bound memory
 	default:
@@ -94,9 +101,7 @@ type Request struct {
 	Answered <-chan struct{}
 }
 
-func (m *Manager) ownerOf(r *Request) owner {
-	return owner{m.findHost(r.From.Peer, r.Host), r.Process}
-}
+func (m *Manager) ownerOf(r *Request) owner { return m.findHost(r.From.Peer, r.Host).ownerOf(r) }
 
 // Test returns Granted, or Denied and a lock that is in the way.
 func (m *Manager) Test(ctx context.Context, r *Request) (Status, Holder) {
@@ -125,9 +130,9 @@ func (m *Manager) Lock(ctx context.Context, r *Request) Status {
 	var told []*waiter
 	status := m.acquire(ctx, acquisition{
 		from: r.From, name: r.Host, state: r.State, reclaim: r.Reclaim,
-		held: func(h *host) bool { return m.fileOf(r.File).held[owner{h, r.Process}].covers(want) },
+		held: func(h *host) bool { return m.fileOf(r.File).held[h.ownerOf(r)].covers(want) },
 		take: func(h *host) (status Status) {
-			f, o := m.fileOf(r.File), owner{h, r.Process}
+			f, o := m.fileOf(r.File), h.ownerOf(r)
 			defer m.settle(f)
 			if status = m.lock(f, o, want, r); status == Granted {
 				told = m.supersede(f, o, want)
@@ -156,6 +161,7 @@ func (m *Manager) lock(f *file, o owner, want span, r *Request) Status {
 		return m.exhausted(r.From.Peer, "locks")
 	}
 	m.apply(f, o, e)
+	f.states[o] = o.host.state
 	if queued != nil && !queued.granted {
 		m.dismiss(queued)
 	}
@@ -207,30 +213,38 @@ func (m *Manager) release(ctx context.Context, r *Request, do func(*file, owner,
 }
 
 // strip frees all that a host holds and waits for.
-func (m *Manager) strip(h *host, why string) {
+func (m *Manager) strip(h *host, why string) { m.stripBefore(h, 0, why) }
+
+// stripBefore frees all that a host holds and waits for, but for what it asked for in its present state, if that is known.
+func (m *Manager) stripBefore(h *host, present State, why string) {
 	if h.idle() {
 		return
 	}
-	m.log.Info("freed a client's locks", "client", h.address, "locks", h.locks, "why", why)
-	changed := map[*file]bool{}
+	stale := func(s State) bool { return present == 0 || s != present }
+	had, changed := h.locks, map[*file]bool{}
 	for _, w := range slices.Clone(h.waiters) {
-		m.dismiss(w)
-		w.abort()
-		changed[w.file] = true
+		if stale(w.state) {
+			m.dismiss(w)
+			w.abort()
+			changed[w.file] = true
+		}
 	}
 	for _, f := range m.files {
 		for o, held := range f.held {
-			if o.host == h {
+			if o.host == h && stale(f.states[o]) {
 				m.apply(f, o, edit{to: len(held)})
 				changed[f] = true
 			}
 		}
-		for s := range f.shares {
-			if s.host == h {
+		for s, held := range f.shares {
+			if s.host == h && stale(held.state) {
 				m.unshare(f, s)
 				changed[f] = true
 			}
 		}
+	}
+	if len(changed) > 0 {
+		m.log.Info("freed a client's locks", "client", h.address, "locks", had-h.locks, "why", why)
 	}
 	for f := range changed {
 		m.settle(f)

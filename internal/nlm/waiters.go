@@ -28,6 +28,7 @@ type waiter struct {
 	since time.Time
 
 	from     Route
+	state    State    // of the host, when it last asked
 	args     TestArgs // for the callback
 	answered <-chan struct{}
 
@@ -42,7 +43,7 @@ type waiter struct {
 }
 
 func (w *waiter) note(r *Request) {
-	w.from, w.answered = r.From, r.Answered
+	w.from, w.state, w.answered = r.From, w.owner.host.state, r.Answered
 	w.args = TestArgs{slices.Clone(r.Cookie), r.Exclusive, r.Lock}
 	w.args.Handle, w.args.Owner = slices.Clone(r.Handle), slices.Clone(r.Owner)
 }
@@ -139,6 +140,7 @@ func (m *Manager) grant(w *waiter) {
 		}
 	}
 	m.apply(f, w.owner, f.held[w.owner].locking(w.want))
+	f.states[w.owner] = w.state
 	f.waiters, w.granted = without(f.waiters, w), true
 	if m.life.Err() == nil {
 		var ctx context.Context
@@ -167,6 +169,7 @@ func (m *Manager) withdraw(w *waiter) {
 	for _, s := range w.replaced {
 		s.exclusive = s.exclusive && !f.taken(o, s) // others may have come to share it
 		m.apply(f, o, f.held[o].locking(s))
+		f.states[o] = w.state
 	}
 }
 
