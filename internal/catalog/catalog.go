@@ -12,6 +12,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -75,6 +76,7 @@ type Catalog struct {
 
 	mu       sync.Mutex // guards the fields below
 	phase    phase
+	begun    bool // the epoch's first head is durable; this stays true once the catalog is closed
 	trouble  error
 	progress chan struct{} // closed when phase, trouble or the journal's room changes
 
@@ -90,6 +92,7 @@ type Catalog struct {
 	intents    map[txnID]*intent
 	overdue    map[txnID]*intent // those that resolve must end
 	holds      map[holdKey]*intent
+	barriers   map[xref.Ref]*barrier
 	decisions  map[txnID][]xref.CatalogID
 	driving    map[txnID]bool
 	lastIntent uint64
@@ -115,7 +118,8 @@ var nothingFrozen = newOverlay()
 
 func (c *Catalog) layers() [2]*overlay { return [2]*overlay{c.active, c.frozen} }
 
-// Epoch returns the epoch in which the catalog is open. It is known once a transaction has run.
+// Epoch returns the epoch in which the catalog is open. It is known once a transaction has run, and is
+// above every epoch in a record. It may not have begun yet, so take one that is to be stored from Txn.Epoch.
 func (c *Catalog) Epoch() stored.Epoch { return stored.Epoch(c.lastEpoch.Load()) }
 
 // Up reports whether the catalog is open and its server answers.
@@ -127,6 +131,8 @@ func (c *Catalog) Up() bool {
 	defer c.mu.Unlock()
 	return (c.phase == readable || c.phase == writable) && c.host.Up()
 }
+
+func (c *Catalog) writtenOff() bool { return c.set.pool.Config().WrittenOff(c.ID) }
 
 // Reachable reports whether the catalog's server answers, even if the catalog does not open.
 func (c *Catalog) Reachable() bool { return c.host.Up() || c.far && c.set.pool.Reaches(c.ID) }
@@ -146,7 +152,10 @@ func (s *Set) newCatalog(id xref.CatalogID) *Catalog {
 		progress: make(chan struct{}), frozen: nothingFrozen, tablesVersion: 1, driving: map[txnID]bool{},
 	}
 	c.life, c.end = context.WithCancel(s.life)
-	c.handling = semaphore.NewWeighted(allHandlers)
+	c.handling, c.barriers = semaphore.NewWeighted(allHandlers), map[xref.Ref]*barrier{}
+	// An epoch's number comes round again after a restore, or if it never began. What is counted within it must not.
+	c.lastTxn = rand.Uint64N(1 << 48)
+	c.booked.Store(rand.Uint64())
 	c.reset()
 	return c
 }
@@ -170,6 +179,7 @@ func (c *Catalog) advance(to phase, trouble error) {
 		c.log.Error("the catalog is in trouble; trying on", "err", trouble)
 	}
 	c.phase, c.trouble = max(c.phase, to), trouble
+	c.begun = c.begun || c.phase == writable
 	c.hindered.Store(trouble != nil || c.phase == closed)
 	close(c.progress)
 	c.progress = make(chan struct{})

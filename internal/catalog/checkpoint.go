@@ -112,7 +112,15 @@ func (c *Catalog) Checkpoint(ctx context.Context) (err error) {
 		return err
 	}
 	defer c.checkpointing.Release(1)
-	if c.next != nil {
+	c.mu.Lock()
+	begun := c.begun
+	c.mu.Unlock()
+	switch {
+	case c.life.Err() != nil:
+		return c.errClosed()
+	case !begun:
+		return nil // it has taken no change, and may write no table
+	case c.next != nil:
 		err = c.resumeCheckpoint(ctx)
 	}
 	if err == nil && c.freeze() {
@@ -128,7 +136,7 @@ func (c *Catalog) Checkpoint(ctx context.Context) (err error) {
 func (c *Catalog) freeze() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.phase < writable || len(c.head.spans) == 0 {
+	if len(c.head.spans) == 0 {
 		return false
 	}
 	cut := c.journal.Cut()

@@ -16,12 +16,14 @@ import (
 //
 // Across catalogs, the first step's is the coordinator:
 //
-//  1. In order of catalog id, each checks its steps and holds what they touch.
-//     All but the coordinator journal an intent.
+//  1. The coordinator names the change, once its own epoch is durable. In order
+//     of catalog id, each checks its steps and holds what they touch. All but
+//     the coordinator journal an intent.
 //  2. Once the intents are durable, the coordinator journals its own steps and
 //     the decision. This is the commit point.
 //  3. The others take their steps. One that crashes first asks the coordinator
-//     when it opens again; no decision there means no.
+//     when it opens again; no decision there means no, and so does a
+//     coordinator that was written off.
 //
 // Nobody waits for a hold while having one, so there is no deadlock, and the
 // order makes sure that one of two rivals gets through.
@@ -90,7 +92,7 @@ func (s *Set) share(steps []Step) (shares []share, err error) {
 
 func (c *Catalog) coordinate(op *Op, made xref.Ref, shares []share) (effects Effects, err error) {
 	var id txnID
-	if err := c.View(op, func(*Txn) error { c.lastTxn++; id = txnID{c.ID, c.epoch, c.lastTxn}; return nil }); err != nil {
+	if err := c.View(op, func(tx *Txn) error { c.lastTxn++; id = txnID{c.ID, tx.Epoch(), c.lastTxn}; return nil }); err != nil {
 		return nil, err
 	}
 	c.setDriving(id, true)
@@ -101,15 +103,21 @@ func (c *Catalog) coordinate(op *Op, made xref.Ref, shares []share) (effects Eff
 		}
 	}
 	if err == nil {
+		err = op.settleBut(c)
+	}
+	// Up to here no decision can exist, so whatever a party has said, the change is aborted.
+	if errors.Is(err, ErrWrittenOff) && !c.writtenOff() {
+		err = ErrConflict // a second look may do without that party
+	} else if err == nil {
 		err = c.Update(op, func(tx *Txn) (err error) {
 			effects, err = tx.carryOut(id)
 			tx.mutations = append(tx.mutations, mutation{kind: mutateDecision, txn: id, parties: parties})
 			tx.Acknowledge(made)
 			return err
 		})
-	}
-	if errors.Is(err, ErrUnknownOutcome) {
-		return nil, err // the next owner of this catalog will know
+		if errors.Is(err, ErrUnknownOutcome) {
+			return nil, err // the next owner of this catalog will know
+		}
 	}
 	defer c.setDriving(id, false)
 	for _, sh := range shares {

@@ -111,6 +111,9 @@ func (c *Catalog) prepare(op *Op, id txnID, steps []Step) error {
 		return err
 	}
 	return c.UpdateLazily(op, func(tx *Txn) error {
+		if err := c.checkBarriers(steps); err != nil {
+			return err
+		}
 		if _, err := tx.Take(steps...); tx.blocked {
 			return heldError{tx.wait}
 		} else if err != nil {

@@ -59,6 +59,9 @@ func (op *Op) settleBut(skip *Catalog) error {
 		last := len(op.pending) - 1
 		if d := op.pending[last]; d.catalog != skip {
 			if err := d.catalog.awaitDurable(op.Ctx, d.seq); err != nil {
+				if errors.Is(err, ErrWrittenOff) { // the operation may start again without that catalog
+					op.pending = op.pending[:last]
+				}
 				return err
 			}
 		}
@@ -69,12 +72,19 @@ func (op *Op) settleBut(skip *Catalog) error {
 
 // awaitDurable also confirms the lease: a write that landed after a takeover does not count.
 func (c *Catalog) awaitDurable(ctx context.Context, seq journal.Seq) error {
-	if seq != 0 {
-		if err := c.journal.Wait(ctx, seq); err != nil && c.life.Err() != nil && c.set.pool.Team() != nil {
-			return peer.ErrNotHere
-		} else if err != nil {
-			return err
-		}
+	err := c.journal.Wait(ctx, seq)
+	if err == nil && !c.host.Leased() {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(c.life, cancel)()
+		err = c.host.Await(ctx)
 	}
-	return c.host.Await(ctx)
+	switch {
+	case err == nil:
+	case c.writtenOff():
+		return ErrWrittenOff
+	case c.life.Err() != nil && c.set.pool.Team() != nil:
+		return peer.ErrNotHere
+	}
+	return err
 }

@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"context"
-	"slices"
 	"time"
 
 	"nfsquared/xref"
@@ -28,8 +27,7 @@ func (c *Catalog) sound() bool {
 func (tx *Txn) awaitOverdue(dir xref.Ref) error {
 	c := tx.c
 	for id, in := range c.overdue {
-		if tx.pastHolds || !slices.ContainsFunc(in.steps, func(s Step) bool { return s.Action == SetEntry && s.Dir == dir }) ||
-			!c.sound() || !(*c.set.catalogs.Load())[id.Coordinator].sound() {
+		if tx.pastHolds || !in.changesNamesIn(dir) || !c.sound() || !(*c.set.catalogs.Load())[id.Coordinator].sound() {
 			continue
 		}
 		tx.blocked = true

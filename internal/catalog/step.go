@@ -29,6 +29,8 @@ type Step struct {
 
 	// Numbered is, for Create, the epoch in which Ref was given out, or 0. A later one may give it out again. It is not stored.
 	Numbered stored.Epoch `cbor:"numbered"`
+	// Checked is what the caller's permission rests on: the Rights of Dir for SetEntry, and else those of Ref. It is not stored.
+	Checked Rights `cbor:"checked"`
 }
 
 // Action is what a step does. The values are stored.
@@ -96,6 +98,9 @@ func (tx *Txn) Take(steps ...Step) (Effects, error) {
 			continue // damage took the allocation; fsck finds its files other books
 		}
 		if (before == nil) != (s.Action == Create) || s.Numbered != 0 && s.Numbered != tx.Epoch() || s.Action == Pin && before.Parent != s.Dir {
+			return nil, ErrConflict
+		}
+		if s.Checked.Known && !tx.pastHolds && s.Checked != before.Rights() {
 			return nil, ErrConflict
 		}
 		if s.Action == Pin {

@@ -30,6 +30,7 @@ type Txn struct {
 	pastHolds bool
 	unlogged  bool
 	grows     bool
+	numbers   bool   // it gives out something that is unique only within the epoch
 	seenFar   *sight // on a catalog that another gateway owns
 }
 
@@ -65,10 +66,10 @@ func (c *Catalog) Update(op *Op, fn func(*Txn) error) error {
 		return err
 	}
 	op.pending = op.pending[:0]
-	if c.awaitDurable(c.life, seq) != nil {
+	if err = c.awaitDurable(c.life, seq); err != nil && !errors.Is(err, ErrWrittenOff) {
 		return ErrUnknownOutcome
 	}
-	return nil
+	return err
 }
 
 // run returns the batch that holds the transaction's changes, or 0.
@@ -102,6 +103,8 @@ func (c *Catalog) try(op *Op, fn func(*Txn) error) (seq journal.Seq, wait func(c
 	switch {
 	case !c.host.Leased():
 		return 0, c.awaitLease, nil
+	case tx.numbers && !c.begun && !c.set.readOnly:
+		return 0, c.awaitPhase(), nil // after a crash now, the next opening would choose the same epoch
 	case errors.Is(err, errAgain):
 		return 0, tx.wait, nil
 	case err == nil && len(tx.mutations) > 0:
@@ -167,16 +170,14 @@ func (c *Catalog) awaitPhase() func(context.Context) error {
 	progress, trouble, phase := c.progress, c.trouble, c.phase
 	return func(ctx context.Context) error {
 		switch {
-		case phase == closed && c.set.pool.Team() != nil:
-			return peer.ErrNotHere
 		case phase == closed:
-			return ErrUnknownOutcome
+			return c.errClosed()
 		case errors.Is(trouble, stored.ErrDamaged):
 			return trouble
 		case pool.IsFull(trouble):
 			return syscall.ENOSPC
 		}
-		if err := c.host.Ready(ctx); err != nil {
+		if err := c.awaitLease(ctx); err != nil {
 			return err
 		}
 		select {
@@ -188,12 +189,25 @@ func (c *Catalog) awaitPhase() func(context.Context) error {
 	}
 }
 
+// errClosed tells a caller why the catalog has closed under it.
+func (c *Catalog) errClosed() error {
+	switch {
+	case c.writtenOff():
+		return ErrWrittenOff
+	case c.set.pool.Team() != nil:
+		return peer.ErrNotHere
+	}
+	return ErrUnknownOutcome
+}
+
 // awaitLease ends early if the catalog is closed meanwhile.
 func (c *Catalog) awaitLease(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(c.life, cancel)()
-	if err := c.host.Ready(ctx); c.life.Err() == nil {
+	if err := c.host.Ready(ctx); c.writtenOff() {
+		return ErrWrittenOff
+	} else if c.life.Err() == nil {
 		return err
 	}
 	return nil
@@ -207,11 +221,12 @@ func (tx *Txn) Now() Time {
 	return tx.now
 }
 
-// Epoch returns the epoch in which NewRef has given out its references.
+// Epoch returns the epoch in which NewRef has given out its references. The transaction ends only once that epoch is durable.
 func (tx *Txn) Epoch() stored.Epoch {
 	if tx.seenFar != nil {
 		return tx.seenFar.Epoch
 	}
+	tx.numbers = true
 	return tx.c.epoch
 }
 
@@ -320,14 +335,24 @@ func (tx *Txn) Acknowledge(made xref.Ref) {
 	}
 }
 
-// NewRef returns a reference that no object has had.
+// NewRef returns a reference that no object has had. Until the object is stored, a later epoch may give it out again: see Step.Numbered.
 func (tx *Txn) NewRef() xref.Ref {
 	if tx.seenFar != nil {
 		return tx.farRef()
+	}
+	if tx.numbers = true; !tx.c.begun && !tx.c.set.readOnly {
+		return xref.New(tx.c.ID, tx.c.lastSeq+1) // the transaction will run again
 	}
 	tx.c.lastSeq++
 	ref := xref.New(tx.c.ID, tx.c.lastSeq)
 	// Spare the index the questions whose answers are known.
 	tx.c.set.records.Put(ref, nil)
 	return ref
+}
+
+// Spend stores that a new reference is taken, so that no later epoch gives it out before its object is stored.
+func (tx *Txn) Spend(ref xref.Ref) {
+	placeholder := NewRecord(ref, xref.FIFO, 0)
+	tx.Put(nil, placeholder)
+	tx.Put(placeholder, nil)
 }

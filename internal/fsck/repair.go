@@ -161,19 +161,18 @@ func (p *pass) shelterStray(s Stray, owner *catalog.Record) error {
 
 // create stores a record, under a name that must refer to old. One with no reference gets a new one.
 func (p *pass) create(dir xref.Ref, r *catalog.Record, old xref.Ref, name func(xref.Ref) string) error {
+	creation := catalog.Step{Action: catalog.Create, Record: r}
 	if r.Ref == 0 {
 		err := p.ask(dir.Home(), func(op *catalog.Op, c *catalog.Catalog) error {
-			return c.View(op, func(tx *catalog.Txn) error { r.Ref = tx.NewRef(); return nil })
+			return c.View(op, func(tx *catalog.Txn) error { r.Ref, creation.Numbered = tx.NewRef(), tx.Epoch(); return nil })
 		})
 		if err != nil {
 			return err
 		}
 	}
-	r.Parent, r.Name = dir, name(r.Ref)
+	r.Parent, r.Name, creation.Ref = dir, name(r.Ref), r.Ref
 	p.noteBorrowed(r)
-	return p.execute(
-		catalog.Step{Action: catalog.SetEntry, Dir: dir, Name: r.Name, Old: old, Ref: r.Ref, Kind: r.Kind},
-		catalog.Step{Action: catalog.Create, Ref: r.Ref, Record: r})
+	return p.execute(catalog.Step{Action: catalog.SetEntry, Dir: dir, Name: r.Name, Old: old, Ref: r.Ref, Kind: r.Kind}, creation)
 }
 
 const lostAndFound = "lost+found"

@@ -142,6 +142,11 @@ func (in *intake) takeDirectory(dir string, attr nfs3.Attr, into xref.Ref) error
 	})
 }
 
+// outlivesOwner reports whether the job goes on when its catalog changes gateways, as one does that a lone gateway began.
+func (in *intake) outlivesOwner() bool {
+	return in.Pool.Team() != nil && in.Tree.Home() != pool.RootCatalog
+}
+
 // transact does not wait for the disk. The change that publishes the tree comes after all these in one journal.
 func (in *intake) transact(do func(*catalog.Txn) error) error {
 	home, err := in.Catalogs.Get(in.Tree.Home())
@@ -149,7 +154,7 @@ func (in *intake) transact(do func(*catalog.Txn) error) error {
 		return err
 	}
 	update := (*catalog.Catalog).UpdateLazily
-	if in.Pool.Team() != nil && home.ID != pool.RootCatalog { // begun by a lone gateway; a failover would lose changes and not end the job
+	if in.outlivesOwner() { // a failover would lose changes
 		update = (*catalog.Catalog).Update
 	}
 	return in.persist(func(op *catalog.Op) error { return update(home.Current(), op, do) })
@@ -189,7 +194,12 @@ func (in *intake) take(at string, e backend.Entry, into xref.Ref) (ref xref.Ref,
 		r.Device = uint64(e.Attr.Rdev.Major)<<32 | uint64(e.Attr.Rdev.Minor)
 	}
 	if err == nil {
-		err = in.transact(func(tx *catalog.Txn) error { r.Ref = tx.NewRef(); return nil })
+		err = in.transact(func(tx *catalog.Txn) error {
+			if r.Ref = tx.NewRef(); in.outlivesOwner() {
+				tx.Spend(r.Ref)
+			}
+			return nil
+		})
 	}
 	if err != nil {
 		return 0, err

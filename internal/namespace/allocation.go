@@ -116,7 +116,7 @@ func (fs *FS) Allocate(req *Request, in xref.Ref, name string, size uint64, attr
 		if allocation = e.Ref; err != nil {
 			return err
 		}
-		return fs.resize(req, r, size)
+		return fs.resize(req, r, size, catalog.Step{Action: catalog.Pin, Ref: dir.Ref, Dir: dir.Parent, Checked: dir.Rights()})
 	})
 	return allocation, err
 }
@@ -135,16 +135,19 @@ func (fs *FS) AllocateRoot(req *Request, root xref.Ref, size uint64) (err error)
 	})
 }
 
-func (fs *FS) resize(req *Request, r *Record, size uint64) error {
+// resize changes an allocation's size, in one change with some more steps.
+func (fs *FS) resize(req *Request, r *Record, size uint64, more ...catalog.Step) error {
 	if size == r.Holding.Bytes {
 		return errNothingToDo
 	}
-	step := catalog.Step{Action: catalog.Rebook, Ref: r.Ref, From: r.Holding, To: catalog.Holding{In: r.Holding.In, Bytes: size}}
+	steps := append([]catalog.Step{{
+		Action: catalog.Rebook, Ref: r.Ref, From: r.Holding, To: catalog.Holding{In: r.Holding.In, Bytes: size}, Checked: r.Rights(),
+	}}, more...)
 	if size > r.Holding.Bytes {
-		_, err := fs.taking(req, r.Holding.In, change{Steps: []catalog.Step{step}, Promised: size - r.Holding.Bytes})
+		_, err := fs.taking(req, r.Holding.In, change{Steps: steps, Promised: size - r.Holding.Bytes})
 		return err
 	}
-	_, err := fs.taking(req, r.Ref, change{Steps: []catalog.Step{step}})
+	_, err := fs.taking(req, r.Ref, change{Steps: steps})
 	if err == error(syscall.EDQUOT) { //nolint:errorlint // only a bare Errno is a refusal
 		return syscall.EBUSY
 	}

@@ -86,7 +86,7 @@ func (fs *FS) createIn(req *Request, dir *Record, name string, spec Spec) (made 
 	}
 	r.Holding = r.Need(r.Holding.In)
 	creation := change{Made: r.Ref, Promised: spec.allocation, Steps: []catalog.Step{
-		{Action: catalog.SetEntry, Dir: dir.Ref, Name: name, Ref: r.Ref, Kind: r.Kind, To: r.Holding},
+		{Action: catalog.SetEntry, Dir: dir.Ref, Name: name, Ref: r.Ref, Kind: r.Kind, To: r.Holding, Checked: dir.Rights()},
 		{Action: catalog.Create, Ref: r.Ref, Record: r, Numbered: req.numbered},
 	}}
 	effects, err := fs.taking(req, r.Holding.In, creation)
@@ -183,8 +183,8 @@ func (fs *FS) place(req *Request, r *Record, shape *layout.Shape) error {
 		}
 	}
 	c, err := fs.catalog(req, home)
-	if err != nil {
-		return err
+	if err == nil {
+		err = c.View(&req.Op, func(tx *catalog.Txn) error { r.Ref = tx.NewRef(); req.numbered = tx.Epoch(); return nil })
 	}
-	return c.View(&req.Op, func(tx *catalog.Txn) error { r.Ref = tx.NewRef(); req.numbered = tx.Epoch(); return nil })
+	return conflictIfGone(err) // if the home was written off meanwhile, the policy picks another
 }

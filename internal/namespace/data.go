@@ -32,6 +32,9 @@ func (fs *FS) Read(req *Request, ref xref.Ref, off uint64, n int) (data content.
 	if err == nil {
 		data, err = fs.content.Read(&req.Op, r, off, n, fs.placer.Site(req.Site))
 	}
+	if err == nil && !mayRead(req.Identity, data.File) { // the bytes may have been written after a chmod
+		err = syscall.EACCES
+	}
 	if err = req.settled(err); err != nil {
 		data.Owner.Release()
 		return content.Data{}, err
@@ -63,6 +66,13 @@ func (fs *FS) noteRead(r *Record) {
 // Write stores data at off, and returns the verifier under which it did.
 func (fs *FS) Write(req *Request, ref xref.Ref, off uint64, data []byte, how nfs3.Stability) (w content.Written, verifier uint64, err error) {
 	verifier = fs.content.Verifier()
+	if req.UID != 0 { // nothing that root may do depends on the mode
+		held, err := fs.writers.RLock(req.Ctx, ref)
+		if err != nil {
+			return w, verifier, err
+		}
+		defer held.Unlock()
+	}
 	r, err := fs.file(req, ref, Write)
 	switch {
 	case err != nil:

@@ -40,7 +40,7 @@ func (fs *FS) Link(req *Request, ref, in xref.Ref, name string) (object, dir cat
 		}
 		books := catalog.Holding{In: r.Holding.In}
 		effects, err := fs.catalogs.Execute(&req.Op, 0,
-			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Ref: ref, Kind: r.Kind, To: books},
+			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Ref: ref, Kind: r.Kind, To: books, Checked: parent.Rights()},
 			catalog.Step{Action: catalog.Link, Ref: ref, Dir: in, Name: name, From: books, To: books})
 		if err == nil {
 			object, dir = fs.certain(effects.On(ref)), effects.On(in)
@@ -75,8 +75,8 @@ func (fs *FS) Remove(req *Request, in xref.Ref, name string, isDir bool) (dir ca
 			return err
 		}
 		effects, err := fs.catalogs.Execute(&req.Op, 0,
-			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Old: e.Ref},
-			catalog.Step{Action: catalog.Unlink, Ref: e.Ref, From: r.Frees()})
+			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Old: e.Ref, Checked: parent.Rights()},
+			catalog.Step{Action: catalog.Unlink, Ref: e.Ref, From: r.Frees(), Checked: r.Rights()})
 		if err == nil {
 			dir = effects.On(in)
 		}

@@ -2,9 +2,9 @@
 // may do and what it means; it knows no protocol. Refusals are syscall.Errno.
 //
 // Every operation follows one recipe: look, check, state the change as steps
-// with what they expect, and execute them. If the steps find otherwise, it starts
-// again. No lock is held between the look and the change, and no answer is given
-// before all that it rests on is durable.
+// with what they expect, the modes and owners that were checked included, and
+// execute them. If the steps find otherwise, it starts again. No lock is held between
+// the look and the change, and no answer is given before all that it rests on is durable.
 package namespace
 
 import (
@@ -43,9 +43,10 @@ type Request struct {
 
 // sighting is an entry that an operation has looked at.
 type sighting struct {
-	dir   xref.Ref
-	name  string
-	entry stored.Entry
+	dir    xref.Ref
+	name   string
+	entry  stored.Entry
+	rights catalog.Rights // of dir
 }
 
 // FS is safe for concurrent use.
@@ -59,6 +60,9 @@ type FS struct {
 	parents keylock.Set[xref.Ref]
 	// promising is held, in a team at the leader, to promise allocations more of the pool, after parents and before a file's lock.
 	promising keylock.Set[struct{}]
+	// writers is held shared from a write's permission check to its end, and alone to change
+	// a file's mode, owner or group. Both run at the file's owner, and take it before the file's lock.
+	writers keylock.Set[xref.Ref]
 }
 
 // New returns the file system of a pool.
@@ -109,7 +113,7 @@ func (fs *FS) recheck(req *Request) error {
 				return cmp.Or(err, catalog.ErrConflict)
 			}
 			now, err := entryOf(tx, dir, seen.name)
-			if err == nil && now != seen.entry {
+			if err == nil && (now != seen.entry || dir.Rights() != seen.rights) {
 				return catalog.ErrConflict
 			}
 			return err
@@ -161,7 +165,7 @@ func (fs *FS) look(req *Request, ref xref.Ref, name string) (dir *Record, e stor
 		return err
 	})
 	if err == nil {
-		req.sightings[req.sighted] = sighting{ref, name, e}
+		req.sightings[req.sighted] = sighting{ref, name, e, dir.Rights()}
 		req.sighted++
 	}
 	return dir, e, err

@@ -72,9 +72,12 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 		return nil, syscall.EACCES
 	}
 	steps := append(make([]catalog.Step, 0, 4),
-		catalog.Step{Action: catalog.SetEntry, Dir: from.Dir, Name: from.Name, Old: source.Ref},
-		catalog.Step{Action: catalog.SetEntry, Dir: to.Dir, Name: to.Name, Old: old.Ref, Ref: source.Ref, Kind: source.Kind, To: catalog.Holding{In: toDir.Within()}},
-		catalog.Step{Action: catalog.Move, Ref: source.Ref, Dir: to.Dir, Name: to.Name})
+		catalog.Step{Action: catalog.SetEntry, Dir: from.Dir, Name: from.Name, Old: source.Ref, Checked: fromDir.Rights()},
+		catalog.Step{
+			Action: catalog.SetEntry, Dir: to.Dir, Name: to.Name, Old: old.Ref, Ref: source.Ref, Kind: source.Kind,
+			To: catalog.Holding{In: toDir.Within()}, Checked: toDir.Rights(),
+		},
+		catalog.Step{Action: catalog.Move, Ref: source.Ref, Dir: to.Dir, Name: to.Name, Checked: moved.Rights()})
 	if old.Ref != 0 {
 		victim, err := fs.target(req, old)
 		if err == nil {
@@ -83,7 +86,7 @@ func (fs *FS) rename(req *Request, from, to Name) (catalog.Effects, error) {
 		if err != nil {
 			return nil, err
 		}
-		steps = append(steps, catalog.Step{Action: catalog.Unlink, Ref: old.Ref, From: victim.Frees()})
+		steps = append(steps, catalog.Step{Action: catalog.Unlink, Ref: old.Ref, From: victim.Frees(), Checked: victim.Rights()})
 	}
 	if fs.pool.Team() != nil { // whose other gateways do not see pinPath's locks
 		for i := 1; i < len(path); i++ {

@@ -77,6 +77,13 @@ func (fs *FS) setAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effec
 	if r.Kind == xref.Symlink {
 		a.Set &^= Mode // a symlink's mode means nothing, and stays
 	}
+	if a.has(Mode | UID | GID) {
+		resume, err := fs.quiesce(req, c, r)
+		if err != nil {
+			return effect, err
+		}
+		defer resume()
+	}
 	change := func() error {
 		return c.Update(&req.Op, func(tx *catalog.Txn) error {
 			old, err := tx.Record(ref)
@@ -124,6 +131,15 @@ func (fs *FS) setAttr(req *Request, ref xref.Ref, a Attrs) (effect catalog.Effec
 		effect.After = effect.Before
 	}
 	return effect, err
+}
+
+// quiesce waits for the changes that were permitted under an object's present mode, owner and group, and holds off new ones.
+func (fs *FS) quiesce(req *Request, home *catalog.Catalog, r *Record) (resume func(), err error) {
+	if r.Kind == xref.Directory {
+		return home.Quiesce(&req.Op, r.Ref)
+	}
+	held, err := fs.writers.Lock(req.Ctx, r.Ref)
+	return held.Unlock, err
 }
 
 func checkAttrs(id access.Identity, r *Record, a Attrs) error {

@@ -11,7 +11,7 @@ import (
 )
 
 // scenarios start from the tree that populate describes. The slowest come first.
-var scenarios = slices.Concat(operatorScenarios, openingScenarios, upkeepScenarios, dataScenarios, allocationScenarios, nameScenarios)
+var scenarios = slices.Concat(operatorScenarios, openingScenarios, earlyScenarios, upkeepScenarios, dataScenarios, allocationScenarios, nameScenarios)
 
 func renaming(from, to string) func(*client) { return func(c *client) { c.rename(from, to) } }
 func removing(at string) func(*client)       { return func(c *client) { c.remove(at) } }

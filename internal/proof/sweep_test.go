@@ -31,6 +31,8 @@ type scenario struct {
 	action func(*client)
 	// then is upkeep that follows. It is crashed too, and repeated after each recovery.
 	then func(*client)
+	// bystander runs first in each recovery, while the catalogs open. It must leave the tree as it is.
+	bystander func(*client)
 	// check runs at the end of every trial.
 	check func(*client)
 
@@ -275,7 +277,9 @@ func (s *sweep) killGateway() error {
 var errLost = errors.New("an acknowledged change is lost")
 
 func (s *sweep) recover(c *client, acknowledged, again bool) (isAfter bool) {
-	c.open()
+	if c.open(); s.bystander != nil {
+		s.bystander(c)
+	}
 	got := c.tree()
 	switch toAfter := s.after.diff(got); {
 	case toAfter == "":
