@@ -53,6 +53,7 @@ func Open(p *pool.Pool, idx *index.Index, memory int, log *slog.Logger) *Set {
 	for i := 0; p.Team() != nil && i < len(served); i++ {
 		served[i](s)
 	}
+	go s.watchStranded()
 	go func() {
 		for s.life.Err() == nil {
 			changed := p.Changed()

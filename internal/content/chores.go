@@ -83,7 +83,7 @@ func (s *Store) SettleAll(ctx context.Context) {
 
 // settleCatalog goes once through a catalog's unsettled files. What fails stays on the list.
 func (s *Store) settleCatalog(ctx context.Context, c *catalog.Catalog, idle time.Duration) {
-	for after := xref.Ref(0); ctx.Err() == nil && c.Up() && !c.Far(); {
+	for after := xref.Ref(0); ctx.Err() == nil && c.Up() && !c.Far() && !c.Stranded(); {
 		refs, err := c.Due(&catalog.Op{Ctx: ctx}, catalog.Unsettled, after, chorePage)
 		if err != nil || len(refs) == 0 {
 			return
@@ -115,6 +115,8 @@ func (s *Store) due(ctx context.Context, ref xref.Ref, idle time.Duration) bool 
 		if idle > 0 && s.traffic.burst.Load() {
 			return false
 		}
+	case r.Writing == 0 && s.anyStuck(r):
+		return false
 	case len(r.Layout) == 1:
 		if part, err := s.pool.Partition(r.Layout[0].Partition); err == nil && !part.Up() {
 			return false

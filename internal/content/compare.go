@@ -55,7 +55,7 @@ func (s *Store) compareChunk(ctx context.Context, ref xref.Ref, where layout.Ran
 	}
 	defer unlock()
 	r, _, err := s.file(&catalog.Op{Ctx: ctx}, ref)
-	if err != nil || r.Writing != 0 && r.Under != s.Verifier() { // settling will make such copies equal
+	if err != nil || len(s.suspects(r)) > 0 { // settling will make such copies equal
 		return err
 	}
 	pieces := r.Layout.Only(layout.Piece.IsCurrent) // one that is bad in one place still has a vote in others

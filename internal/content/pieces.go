@@ -56,7 +56,7 @@ func (s *Store) onPiece(ctx context.Context, r *catalog.Record, piece layout.Pie
 	if err := part.Ready(ctx); err != nil {
 		return err
 	}
-	return do(backendFile{part.Fence(ctx), part, piece.File(r.Ref)})
+	return part.Checked(ctx, do(backendFile{part.Fence(ctx), part, piece.File(r.Ref)}))
 }
 
 // onPieces runs do on the pieces that match, all at once, and returns an error for each piece of the layout.
@@ -150,7 +150,7 @@ func (s *Store) noteDivergence(c *catalog.Catalog, r *catalog.Record) {
 		return nil
 	}))
 	if err != nil && !errors.Is(err, syscall.ESTALE) {
-		s.pool.NoteLoss() // and so has this, on every file
+		s.noteLossOf(r.Layout...) // and so has this
 	}
 }
 
@@ -163,6 +163,8 @@ func (s *Store) explain(err error, r *catalog.Record, piece layout.Piece) error 
 		return err
 	case pool.IsFull(err):
 		return syscall.ENOSPC
+	case s.onReadOnly(piece) && pool.IsReadOnly(err):
+		return syscall.EROFS
 	case status == nfs3.ErrFBig || status == nfs3.ErrInval:
 		return syscall.EFBIG
 	case errors.Is(err, fs.ErrNotExist):
@@ -199,6 +201,9 @@ func (f backendFile) attributes(attr nfs3.Optional[nfs3.Attr], err error) (nfs3.
 }
 
 func (f backendFile) commit() (nfs3.Attr, error) {
+	if f.part.ReadOnly() { // each COMMIT that fails would count as a loss
+		return nfs3.Attr{}, nfs3.ErrROFS
+	}
 	return f.attributes(f.part.Client().Commit(f.ctx, f.path))
 }
 

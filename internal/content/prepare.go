@@ -2,6 +2,7 @@ package content
 
 import (
 	"slices"
+	"syscall"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
@@ -23,6 +24,9 @@ func (s *Store) prepare(op *catalog.Op, ref xref.Ref, n uint64) error {
 	if r, err = s.settle(op, c, r); err == nil && !r.Layout.Made() {
 		r, err = s.rehome(op, c, r, n)
 	}
+	if err == nil && (r.Resizing || s.anyStuck(r)) {
+		return syscall.EROFS
+	}
 	if err == nil && len(r.Layout) == 1 { // a mark would keep even the file's size from being known after a crash
 		err = s.explain(s.onPiece(op.Ctx, r, r.Layout[0], func(backendFile) error { return nil }), r, r.Layout[0])
 	}
@@ -30,7 +34,7 @@ func (s *Store) prepare(op *catalog.Op, ref xref.Ref, n uint64) error {
 		return err
 	}
 	err = durably(op, c, edit(ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
-		r.Writing, r.Under = c.Epoch(), s.Verifier()
+		r.Writing, r.Under = c.Epoch(), s.lossStamp()
 		return nil
 	}))
 	if err == nil {
@@ -43,7 +47,7 @@ func (s *Store) prepare(op *catalog.Op, ref xref.Ref, n uint64) error {
 // takesNew reports whether a partition is fit for a new backend file of n bytes.
 func (s *Store) takesNew(op *catalog.Op, r *catalog.Record, id pool.ID, n uint64) bool {
 	part, err := s.pool.Partition(id)
-	return err == nil && part.Up() && part.Member().Role == pool.Active && part.Admit(op.Ctx, n, r.Holding.In != 0)
+	return err == nil && part.Writable() && part.Member().Role == pool.Active && part.Admit(op.Ctx, n, r.Holding.In != 0)
 }
 
 // rehome gives the pieces of a file that has no backend files yet other partitions, where their own do not take n bytes.

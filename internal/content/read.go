@@ -37,6 +37,9 @@ func (s *Store) Read(op *catalog.Op, r *catalog.Record, off uint64, n int, site 
 		}
 		data, readErr := s.readBackend(op.Ctx, r, layout.Range{From: off, To: off + uint64(stored)}, site)
 		if data.File, _, err = s.file(op, r.Ref); err == nil && stillGood(r, data.File, readErr) {
+			if s.Uncertain(r) && s.Uncertain(data.File) { // only a peek knows its size
+				data.File = r
+			}
 			if err = readErr; err == nil {
 				// The file may have been cut meanwhile, or written past what was asked for.
 				want = within(data.File.Size, off, n)

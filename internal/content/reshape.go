@@ -221,7 +221,7 @@ func (s *Store) endFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, f
 		}
 		return err
 	})
-	if s.pool.Losses() != f.losses {
+	if r.Layout.Has(func(p layout.Piece) bool { return isFilling(p) && s.pool.LostSince(p.Partition, f.losses) }) {
 		return ErrDisturbed
 	}
 	if err == nil {

@@ -8,6 +8,7 @@ import (
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
 
@@ -27,6 +28,9 @@ func (s *Store) Settle(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
 	r, c, err := s.file(op, ref)
 	if err != nil {
 		return nil, err
+	}
+	if c.Stranded() {
+		return s.peek(op, r)
 	}
 	if r, err = s.settle(op, c, r); err != nil || !r.Misbooked() {
 		return r, err
@@ -57,16 +61,24 @@ func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_
 	if err != nil {
 		return nil, err
 	}
-	found := findings{make([]nfs3.Attr, len(r.Layout)), make([]bool, len(r.Layout))}
-	r, err = s.visit(op, c, r, found, func(r *catalog.Record, i int, f backendFile) (nfs3.Attr, error) { return s.flush(r, r.Layout[i], f) })
+	found := findings{make([]nfs3.Attr, len(r.Layout)), make([]bool, len(r.Layout)), make([]bool, len(r.Layout))}
+	r, err = s.visit(op, c, r, found, func(r *catalog.Record, i int, f backendFile) (nfs3.Attr, error) {
+		attr, err := s.flush(r, r.Layout[i], f)
+		if pool.IsReadOnly(f.part.Checked(op.Ctx, err)) && len(r.Inline) == 0 && s.stuck(r, r.Layout[i]) {
+			found.unchanged[i] = true
+			return f.part.Client().Stat(f.ctx, f.path)
+		}
+		return attr, err
+	})
 	if err != nil {
 		return nil, err
 	}
 	next, size, mtime := r.Layout, r.Size, time.Time{}
-	mayDiffer := r.Writing != 0 && r.Under != s.Verifier() && len(next) > 1
+	suspect := s.suspects(r)
+	mayDiffer := len(suspect) > 0 && len(next) > 1
 	if mayDiffer {
 		s.stopFill(r.Ref, ErrDisturbed)
-		next = next.Thinned()
+		next, _ = withoutTrustIn(suspect, next, r.NextSerial)
 	}
 	for i, attr := range found.attrs {
 		if crashed && next[i].IsCurrent() && found.exists[i] {
@@ -77,6 +89,9 @@ func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_
 	}
 	if !readOnly {
 		r, err = s.visit(op, c, r, found, func(r *catalog.Record, i int, f backendFile) (nfs3.Attr, error) {
+			if found.unchanged[i] {
+				return found.attrs[i], notFoundUnless(found.exists[i])
+			}
 			return f.fit(found.attrs[i], r.Layout[i].Length(size))
 		})
 		if err != nil {
@@ -88,7 +103,7 @@ func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_
 	err = c.UpdateLazily(op, edit(r.Ref, &effect, func(tx *catalog.Txn, r *catalog.Record) error {
 		s.noteFindings(r, found, size)
 		if mayDiffer {
-			r.Layout, r.NextSerial = r.Layout.Thinned().Untangled(r.NextSerial)
+			r.Layout, r.NextSerial = withoutTrustIn(suspect, r.Layout, r.NextSerial)
 		}
 		if r.Used = r.Layout.Used(size); crashed { // the server's clock is not ours, and the time must move
 			r.Mtime, r.Ctime = max(min(catalog.Time(mtime.UnixNano()), tx.Now()), r.Mtime+1), tx.Now()
@@ -102,17 +117,24 @@ func (s *Store) settle(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) (_
 type findings struct {
 	attrs  []nfs3.Attr
 	exists []bool
+	// unchanged is set for a piece that could be neither committed nor cut, since its partition is read-only.
+	unchanged []bool
 }
 
 // noteFindings ends the lag of a record of one's own.
 func (s *Store) noteFindings(r *catalog.Record, found findings, size uint64) {
-	written := r.Writing != 0
+	written, keep := r.Writing != 0, size
+	if r.Resizing {
+		keep = min(r.Keep, size)
+	}
 	r.Size, r.Writing, r.Under, r.Resizing, r.Keep, r.Inline = size, 0, 0, false, 0, nil
 	for i, attr := range found.attrs {
 		switch p := &r.Layout[i]; {
 		case found.exists[i]: // if one that was made is missing, reading it will say so
 			if p.Made, p.Bytes = true, usedOf(attr); s.pool.ReadOnly() && !p.Fits(size, attr.Size) {
 				r.Resizing, r.Keep = true, size // it could not be given its length, and is not short
+			} else if found.unchanged[i] && (!p.Fits(size, attr.Size) || keep < size && attr.Size > keep) {
+				r.Resizing, r.Keep = true, keep // the rest is cut, or filled up, wherever the bytes go next
 			}
 		case written && p.Live() && s.writtenOff(p.Partition):
 			p.Made = true // its bytes are lost, and must not read as zeros
@@ -135,7 +157,7 @@ func (s *Store) visit(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, fou
 	for i, p := range r.Layout {
 		if found.exists[i] = errs[i] == nil && p.Live(); missing(p) && !spared {
 			if errs[i] = nil; r.Writing != 0 {
-				s.pool.NoteLoss()
+				s.noteLossOf(p)
 			}
 		}
 	}
@@ -154,7 +176,7 @@ func (s *Store) flush(r *catalog.Record, piece layout.Piece, f backendFile) (att
 		return f.make(r.Inline)
 	}
 	if attr, err = f.commit(); errors.Is(err, fs.ErrNotExist) && !piece.Made {
-		s.pool.NoteLoss() // its server lost power before anything was committed
+		f.part.NoteLoss() // its server lost power before anything was committed
 		return f.make(nil)
 	}
 	if err == nil && r.Resizing && attr.Size > r.Keep {

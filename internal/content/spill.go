@@ -49,9 +49,9 @@ type spilling struct {
 	to      pool.ID // once it is chosen
 }
 
-// spill returns nil if the write is worth trying again. The copying outlasts the
+// reshapeForWrite carries out a plan that a write waits for. The copying outlasts the
 // request, or a range that takes longer than a client waits would never move.
-func (s *Store) spill(op *catalog.Op, ref xref.Ref, full layout.Piece, req *write) error {
+func (s *Store) reshapeForWrite(op *catalog.Op, ref xref.Ref, plan Plan) error {
 	if f := s.fillOf(ref); f != nil && !f.spills {
 		f.stop(ErrDisturbed) // a write must not wait for a job
 	}
@@ -59,11 +59,10 @@ func (s *Store) spill(op *catalog.Op, ref xref.Ref, full layout.Piece, req *writ
 	if err != nil {
 		return err
 	}
-	try, done := &spilling{ref: ref, full: full, write: req.Range, refused: slices.Clone(req.refused)}, make(chan error, 1)
-	try.insists = req.insistence == insists
+	done := make(chan error, 1)
 	started := s.inBackground(func() {
 		defer turn.Unlock()
-		_, err := s.reshape(s.life, ref, &fill{spills: true}, func(r *catalog.Record) (layout.Layout, error) { return s.planSpill(try, r) }, nil)
+		_, err := s.reshape(s.life, ref, &fill{spills: true}, plan, nil)
 		done <- err
 	})
 	if !started {
@@ -71,10 +70,17 @@ func (s *Store) spill(op *catalog.Op, ref xref.Ref, full layout.Piece, req *writ
 		return s.life.Err()
 	}
 	select {
-	case err = <-done:
+	case err := <-done:
+		return err
 	case <-op.Ctx.Done():
 		return op.Ctx.Err()
 	}
+}
+
+// spill returns nil if the write is worth trying again.
+func (s *Store) spill(op *catalog.Op, ref xref.Ref, full layout.Piece, req *write) error {
+	try := &spilling{ref: ref, full: full, write: req.Range, refused: slices.Clone(req.refused), insists: req.insistence == insists}
+	err := s.reshapeForWrite(op, ref, func(r *catalog.Record) (layout.Layout, error) { return s.planSpill(try, r) })
 	switch noRoom := errors.Is(err, syscall.ENOSPC); {
 	case noRoom && try.to != 0:
 		req.refused = append(req.refused, try.to)

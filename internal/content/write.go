@@ -51,6 +51,9 @@ func (s *Store) Write(op *catalog.Op, ref xref.Ref, off uint64, data []byte, how
 		} else if errors.Is(err, errSpilling) {
 			err = s.awaitSpill(op, ref)
 		}
+		if errors.Is(err, syscall.EROFS) {
+			err = s.leaveReadOnly(op, ref, &req)
+		}
 		if err != nil {
 			return Written{}, err
 		}
@@ -64,6 +67,7 @@ type write struct {
 	how        nfs3.Stability
 	insistence insistence
 	refused    []pool.ID
+	unstuck    int // how often it has tried to get the file off a read-only partition
 }
 
 func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, req write) (Written, error) {
@@ -78,6 +82,8 @@ func (s *Store) writeShared(op *catalog.Op, ref xref.Ref, req write) (Written, e
 		return Written{}, err
 	case r.Filling() && s.isSpilling(ref):
 		return Written{}, errSpilling
+	case r.Writing != 0 && s.anyStuck(r):
+		return Written{}, syscall.EROFS
 	case req.To > r.Size && !covers(r, r.Layout, req.To):
 		return Written{}, unbookedError{r.Holding.In}
 	case r.Writing == c.Epoch():
@@ -185,14 +191,14 @@ func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Reco
 	}))
 }
 
-// admits reports whether a piece's partition has room for its share of a write. One that is down is not full.
+// admits reports whether a piece's partition has room for its share of a write. One that is down or read-only is not full.
 func (s *Store) admits(op *catalog.Op, r *catalog.Record, p layout.Piece, where layout.Range) bool {
 	var n uint64
 	for run := range p.Runs(where) {
 		n += run.To - run.From
 	}
 	part, err := s.pool.Partition(p.Partition)
-	return n == 0 || err != nil || !part.Up() || part.Admit(op.Ctx, n, r.Holding.In != 0)
+	return n == 0 || err != nil || !part.Writable() || part.Admit(op.Ctx, n, r.Holding.In != 0)
 }
 
 type pieceWritten struct {
@@ -255,15 +261,23 @@ func (s *Store) Commit(op *catalog.Op, ref xref.Ref) (*catalog.Record, error) {
 	if err != nil || r.Writing == 0 {
 		return r, err
 	}
-	_, err = s.excuse(op, c, r, s.onPieces(op.Ctx, r, layout.Piece.Live, func(i int, f backendFile) error {
+	errs := s.onPieces(op.Ctx, r, layout.Piece.Live, func(i int, f backendFile) error {
+		if f.part.ReadOnly() {
+			return nfs3.ErrROFS
+		}
 		_, err := f.part.Client().Commit(f.ctx, f.path)
 		if errors.Is(err, fs.ErrNotExist) && !r.Layout[i].Made {
-			s.pool.NoteLoss()
+			f.part.NoteLoss()
 			return nil
 		}
 		return err
-	}))
-	if err == nil {
+	})
+	for i, p := range r.Layout {
+		if pool.IsReadOnly(errs[i]) && s.stuck(r, p) { // the verifier has changed, so the client writes again, and that moves the file
+			errs[i] = nil
+		}
+	}
+	if _, err = s.excuse(op, c, r, errs); err == nil {
 		r, _, err = s.file(op, ref)
 	}
 	return r, err

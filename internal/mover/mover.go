@@ -202,12 +202,15 @@ func (m Mover) target(name string) (*pool.Partition, error) {
 	if role := part.Member().Role; role != pool.Active {
 		return nil, fmt.Errorf("%s is %s and takes no new data; `nfsq set %[1]s --open` changes that", name, role)
 	}
+	if part.ReadOnly() {
+		return nil, fmt.Errorf("%s is read-only and takes no new data; mend its disk or export, or choose another partition", name)
+	}
 	return part, nil
 }
 
 func (m Mover) activePartitions() (active []*pool.Partition) {
 	for _, part := range m.Pool.Partitions() {
-		if part.Member().Role == pool.Active {
+		if part.Member().Role == pool.Active && !part.ReadOnly() {
 			active = append(active, part)
 		}
 	}

@@ -95,6 +95,8 @@ func Unfit(part *pool.Partition) string {
 		return string(role)
 	case !part.Up():
 		return "down"
+	case part.ReadOnly():
+		return "read-only"
 	case NearlyFull(space.Free, space.Capacity):
 		return "95% full"
 	}

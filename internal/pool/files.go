@@ -66,8 +66,8 @@ func (d leasedDirectory) leased(ctx context.Context, do func(context.Context) er
 	if err := d.host.awaitOwned(ctx); err != nil {
 		return err
 	}
-	ctx = d.host.Fence(d.partition.Fence(ctx))
-	return d.partition.reserve.spendOn(ctx, func() error { return do(ctx) })
+	fenced := d.host.Fence(d.partition.Fence(ctx))
+	return d.partition.Checked(ctx, d.partition.reserve.spendOn(fenced, func() error { return do(fenced) }))
 }
 
 func (d leasedDirectory) Create(ctx context.Context, name string) error {

@@ -23,28 +23,41 @@ func (p *Partition) monitor(ctx context.Context) {
 	var chores sync.WaitGroup
 	defer chores.Wait()
 
-	for taken := false; ctx.Err() == nil; {
+	for taken, borrowing := false, false; ctx.Err() == nil; {
 		if name := p.pool.name(); name != c.self.Gateway && c.shared {
 			if name == "" { // the partition is free to go while the team cannot be asked
 				_ = sleep.For(ctx, opts.Beat/looksPerBeat)
 				continue
 			}
-			c.self.Gateway, taken = name, false
+			c.self.Gateway, taken, borrowing = name, false, false
 		}
 		var err error
-		if !taken {
-			err = p.take(ctx, c)
-			taken = err == nil
+		if taken && p.ReadOnly() { // another call found out first
+			taken, borrowing = false, true
+		}
+		if borrowing {
+			borrowing, err = p.borrowLease(ctx, c)
+		}
+		if !borrowing && !taken {
+			if err = p.take(ctx, c); err == nil {
+				taken = true
+				p.endReadOnly()
+			}
 		}
 		if taken {
 			err = p.beat(ctx, c)
+		}
+		if !borrowing && p.refusesAll(ctx, err) {
+			p.turnReadOnly()
+			taken, borrowing = false, true
+			continue
 		}
 		pause := opts.Beat
 		switch {
 		case ctx.Err() != nil:
 		case errors.Is(err, ErrReplaced) && c.shared: // by another of the team, or else taking it will say
 			p.leaseEnd.Store(0)
-			taken, pause = false, reconnectDelay
+			taken, borrowing, pause = false, false, reconnectDelay
 		case errors.Is(err, ErrReplaced):
 			p.leaseEnd.Store(0)
 			p.pool.fail(fmt.Errorf("partition %s: %w", p.Name(), err))
@@ -58,13 +71,13 @@ func (p *Partition) monitor(ctx context.Context) {
 		case !p.Leased():
 			pause = 0 // the beat outlasted its own lease
 		}
-		if err == nil && !opts.ReadOnly && p.space.tending.CompareAndSwap(false, true) {
+		if err == nil && !opts.ReadOnly && !borrowing && p.space.tending.CompareAndSwap(false, true) {
 			chores.Go(func() { p.tend(ctx) })
 		}
 		settle()
 		_ = sleep.For(ctx, pause)
 	}
-	if c.number != 0 && p.Up() && p.pool.releasing.Load() {
+	if c.number != 0 && p.Writable() && p.pool.releasing.Load() {
 		p.leaseEnd.Store(0)
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
 		defer cancel()

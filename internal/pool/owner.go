@@ -48,7 +48,8 @@ type claim struct {
 	interval time.Duration
 	self     owner
 	number   uint64
-	shared   bool // the other gateways of a team beat in the same file
+	lapsed   uint64 // the highest file whose owner was last found to be gone
+	shared   bool   // the other gateways of a team beat in the same file
 }
 
 func ownerName(number uint64) string { return ownerDir + "/" + strconv.FormatUint(number, 10) }
@@ -148,6 +149,7 @@ func (c *claim) take(ctx context.Context, spare *reserve, waiting func()) error 
 	if err != nil {
 		return err
 	}
+	c.lapsed = before.highest
 	if last := before.current(); c.shared && last.Gateway == c.self.Gateway && !last.Released && before.content[before.highest] != "" {
 		c.number = before.highest
 		return nil

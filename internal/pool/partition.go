@@ -49,6 +49,10 @@ type Partition struct {
 	failedJoin atomic.Int64           // when it last did not take a mirror, on the pool's clock
 	forsaken   atomic.Bool            // the operator has asked to write it off, and it has not answered since
 
+	lastLoss     atomic.Uint64 // the pool's count of losses at the last one here
+	readOnly     atomic.Bool
+	refusesUntil atomic.Int64 // until when it is taken to be read-only for every gateway, on the pool's clock
+
 	labelling *semaphore.Weighted // one label write at a time
 	labelled  atomic.Uint64       // the version of the config in its label
 
@@ -158,6 +162,9 @@ func (p *Partition) verify(ctx context.Context, store backend.Store) error {
 	} else if err != nil {
 		return err
 	}
+	if err := p.pool.checkNotLeftBehind(p.pool.Config(), l.Config); err != nil {
+		return err
+	}
 	p.pool.learn(l.Config)
 	p.labelled.Store(version)
 	return nil
@@ -175,7 +182,10 @@ func (p *Partition) saveLabel(ctx context.Context, c *Config) error {
 	if p.labelled.Load() >= c.Version {
 		return nil
 	}
-	err := p.reserve.spendOn(ctx, func() error { return writeLabel(ctx, p.labelFiles(), c, p.ID, false) })
+	if p.ReadOnly() {
+		return errReadOnly
+	}
+	err := p.Checked(ctx, p.reserve.spendOn(ctx, func() error { return writeLabel(ctx, p.labelFiles(), c, p.ID, false) }))
 	if err == nil {
 		p.labelled.Store(c.Version)
 		p.pool.stir()

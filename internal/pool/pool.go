@@ -43,6 +43,8 @@ type Options struct {
 	ReadOnly bool
 	// Existing leaves blank partitions alone.
 	Existing bool
+	// Floor is what Pool.Floor last returned. An older config is not acted on while a server that may have a newer one is silent.
+	Floor uint64
 
 	UID, GID uint32        // the backend identity
 	TLS      *tls.Config   // for partitions; may be nil
@@ -75,13 +77,17 @@ type Pool struct {
 	announceWait func()
 	open         atomic.Bool
 	releasing    atomic.Bool
-	losses       atomic.Uint64
 	reserved     promises
+
+	counting sync.Mutex // one loss at a time
+	losses   atomic.Uint64
+	lastLoss atomic.Uint64 // the count at the last loss that may have been anywhere
 
 	config     atomic.Pointer[Config]
 	partitions atomic.Pointer[[]*Partition] // those not retired, by id
 
 	trusted  atomic.Uint64 // the version that this gateway last put in force
+	floor    atomic.Uint64
 	wentBack atomic.Bool
 	stirred  atomic.Pointer[chan struct{}]
 	hosts    sync.Map // of xref.CatalogID to *Host
@@ -157,8 +163,8 @@ func (p *Pool) Fail(cause error) { p.fail(cause) }
 // Losses counts the times that a server may have lost writes that were not committed.
 func (p *Pool) Losses() uint64 { return p.losses.Load() }
 
-// NoteLoss counts a loss that showed otherwise than by a server's verifier.
-func (p *Pool) NoteLoss() { p.losses.Add(1) }
+// NoteLoss counts a loss that may have been on any partition.
+func (p *Pool) NoteLoss() { p.countLoss(&p.lastLoss) }
 
 // Partitions returns the members that are not retired, by id. The slice is shared.
 func (p *Pool) Partitions() []*Partition { return *p.partitions.Load() }
@@ -203,6 +209,7 @@ func (p *Pool) adoptAt(c *Config, found map[ID]backend.Address) {
 	if old != nil && old.Version >= c.Version || p.life.Err() != nil {
 		return
 	}
+	p.raiseFloor(c)
 	p.config.Store(c)
 	var kept []*Partition
 	for _, m := range c.Members {
@@ -235,7 +242,7 @@ func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
 	part := &Partition{ID: id, pool: p, renewed: make(chan struct{}), stopped: make(chan struct{}), settled: make(chan struct{})}
 	part.client = backend.New(addr, backend.Options{
 		UID: p.opts.UID, GID: p.opts.GID, TLS: p.opts.TLS, Handles: p.handles, Log: p.opts.Log,
-		Verify: part.verify, OnLoss: p.NoteLoss, HangTimeout: hangBeats * p.opts.Beat,
+		Verify: part.verify, OnLoss: part.NoteLoss, HangTimeout: hangBeats * p.opts.Beat,
 	})
 	part.labelling = semaphore.NewWeighted(1)
 	part.reserve.store, part.reserve.onFull = part.client, part.noteFull

@@ -97,7 +97,7 @@ func (p *Partition) answering() bool { return p.labelKnown() && !p.Gone() }
 
 // trusts reports whether no other config is in force somewhere out of sight, or can come into force.
 func (p *Pool) trusts(c *Config) bool {
-	return !c.Quorum || p.trusted.Load() >= c.Version || p.opts.ReadOnly
+	return !c.Quorum || p.trusted.Load() >= c.Version || p.opts.ReadOnly || p.allReadOnly()
 }
 
 // Doubt is ErrCannotTell if the pool serves nothing for that reason, or else nil.
@@ -134,7 +134,7 @@ func (p *Pool) confirm(ctx context.Context) error {
 	if !c.isQuorum(p.those((*Partition).answering)) {
 		return ErrCannotTell
 	}
-	held := func() bool { return c.isQuorum(p.holding(c.Version)) }
+	held := func() bool { return c.isQuorum(p.orReadOnly(c, p.holding(c.Version))) }
 	if p.saveLabels(ctx, c, c.voters(), held); !held() || p.Config() != c {
 		return ErrCannotTell
 	}
@@ -163,7 +163,7 @@ func (p *Pool) confirm(ctx context.Context) error {
 func (p *Pool) commit(ctx context.Context, next *Config, first []ID, enough func(holders) error) error {
 	begun := func(h holders) bool { return first == nil || slices.ContainsFunc(first, h) }
 	check := func(h holders) error {
-		if !begun(h) {
+		if h = p.orReadOnly(next, h); !begun(h) {
 			return errNoKeeper
 		}
 		return enough(h)
@@ -179,7 +179,8 @@ func (p *Pool) commit(ctx context.Context, next *Config, first []ID, enough func
 	}
 	p.issued.Store(next.Version)
 	holds := p.holding(next.Version)
-	if p.saveLabels(ctx, next, first, func() bool { return begun(holds) }); begun(holds) {
+	p.saveLabels(ctx, next, first, func() bool { return begun(holds) })
+	if begun(holds) || !slices.ContainsFunc(first, p.those((*Partition).ReadOnly).others) {
 		p.saveLabels(ctx, next, idsOf(p.Partitions()), func() bool { return check(holds) == nil })
 	}
 	if err = check(holds); !p.leads() {

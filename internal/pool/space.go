@@ -61,7 +61,7 @@ func (p *Partition) room() int64 {
 	unmeasured := p.unmeasured() // first, so that a measurement in between errs on the safe side
 	s := p.space.measured.Load()
 	switch {
-	case s == nil:
+	case s == nil || p.ReadOnly():
 		return 0
 	case s.Unknown:
 		return math.MaxInt64
@@ -123,6 +123,9 @@ func (p *Partition) Space() Space {
 			result.Capacity, result.Free = limit, limit
 		}
 		result.Capacity, result.Free = min(result.Capacity, limit), min(result.Free, limit-min(ours, limit))
+	}
+	if p.ReadOnly() {
+		result.Free = 0
 	}
 	return result
 }

@@ -14,7 +14,7 @@ import (
 )
 
 // steward keeps each catalog where it should be: on Copies partitions that
-// answer, its home among them, and on none that is being drained.
+// answer, its home among them, and on none that is read-only or being drained.
 func (p *Pool) steward() {
 	defer close(p.stewardStopped)
 	var chores sync.WaitGroup
@@ -111,7 +111,7 @@ func (h *Host) takeStep(ctx context.Context) error {
 		return h.endJoin(ctx)
 	}
 	staying := slices.DeleteFunc(slices.Clone(place.On), h.pool.those(func(part *Partition) bool {
-		return part.Member().Role == Draining || copies > 1 && part.Full()
+		return part.Member().Role == Draining || part.ReadOnly() || copies > 1 && part.Full()
 	}))
 	if next := h.nextMirror(place, len(staying) < copies); next != nil {
 		err := h.join(ctx, next)
@@ -146,7 +146,7 @@ func (h *Host) takeStep(ctx context.Context) error {
 // nextMirror returns the catalog's home if that has none, or else, if one is wanted, the best other partition.
 func (h *Host) nextMirror(place Place, wanted bool) *Partition {
 	fit := func(part *Partition) bool {
-		return part.Up() && part.Member().Role == Active && !part.Full() && !slices.Contains(place.On, part.ID)
+		return part.Writable() && part.Member().Role == Active && !part.Full() && !slices.Contains(place.On, part.ID)
 	}
 	if home, err := h.pool.Partition(place.Home); err == nil && fit(home) && !home.client.NeverSyncs() &&
 		!home.shunned() && (wanted || home.room() > 0) {

@@ -96,9 +96,14 @@ func (h *Host) Fence(ctx context.Context) context.Context {
 	})
 }
 
-// Fence returns a context under which nothing is written while the partition's lease has lapsed.
+// Fence returns a context under which nothing is written while the partition's lease has lapsed, or is only borrowed.
 func (p *Partition) Fence(ctx context.Context) context.Context {
-	return backend.Fenced(ctx, func() error { return fencedUnless(p.Leased()) })
+	return backend.Fenced(ctx, func() error {
+		if p.ReadOnly() {
+			return errReadOnly
+		}
+		return fencedUnless(p.Leased())
+	})
 }
 
 func fencedUnless(leased bool) error {

@@ -120,14 +120,17 @@ func lastingKeepers(old, next *Config) []ID {
 }
 
 // dropGone takes the mirrors that are gone out of a catalog's place, unless none would be left that answers.
+// Those that are read-only go once one that takes writes is in force.
 func (p *Pool) dropGone(c *Config, id xref.CatalogID) (dropped bool) {
 	place := c.Catalogs[id]
 	mirrors := p.partitionsOf(place.On)
 	if !slices.ContainsFunc(mirrors, (*Partition).Up) {
 		return false
 	}
+	inForce := p.Config().Catalogs[id].On
+	replaced := slices.ContainsFunc(mirrors, func(part *Partition) bool { return part.Writable() && slices.Contains(inForce, part.ID) })
 	for _, part := range mirrors {
-		if part.Gone() && !part.Up() {
+		if part.Gone() && !part.Up() || replaced && part.ReadOnly() {
 			place, dropped = place.without(part.ID), true
 		}
 	}
