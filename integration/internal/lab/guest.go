@@ -58,6 +58,8 @@ func StartGuest(t *testing.T, programs ...string) *Guest {
 		"vec0:transport=tap,ifname=" + tap + ",depth=128,gro=1", "con=null", "con0=null,fd:1",
 		// The kernel hands the parameters that it does not know to init, as its environment.
 		"LAB_IP=" + g.IP, "LAB_CONTROL=" + strings.Replace(listener.Addr().String(), ":", "/", 1),
+		// The kernel does not save the AVX registers, and init must know that from its first instruction.
+		"GLIBC_TUNABLES=glibc.cpu.hwcaps=-AVX,-AVX2,-AVX512F,-AVX512VL,-AVX512BW,-AVX_Fast_Unaligned_Load,-FMA",
 	}})
 	g.machine.noisy = true
 	g.boot(listener)

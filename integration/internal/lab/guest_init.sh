@@ -2,8 +2,7 @@
 # Process 1 of a guest: sets the machine up, then starts each script that the host names.
 set -e
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin HOME=/run/home LC_ALL=C
-# The kernel does not save the AVX registers between threads or around signal handlers.
-export GLIBC_TUNABLES=glibc.cpu.hwcaps=-AVX,-AVX2,-AVX512F,-AVX512VL,-AVX512BW,-AVX_Fast_Unaligned_Load,-FMA
+# The kernel does not save the AVX registers between threads or around signal handlers. Its command line has told glibc.
 export OPENSSL_ia32cap='~0x1000000000000000:0' GODEBUG=cpu.avx=off,cpu.avx2=off,cpu.avx512f=off
 busybox mount -t proc proc /proc
 busybox mount -t tmpfs run /run
