@@ -29,7 +29,7 @@ import (
 // Gateways call each other by ONC RPC within TLS. Both ends prove that they
 // have one key, which is derived from the pool's secret. etcd never sees it.
 const (
-	program, version = 0x2e667371, 1
+	program, version = 0x2e667371, peer.Version
 	procCall         = 1
 	procForward      = 2
 

@@ -1,21 +1,22 @@
 // Package cluster lets several gateways serve one pool. It leases the catalogs
 // to them through etcd, and carries their calls to each other.
 //
-// etcd holds leases and addresses, and nothing else:
+// etcd holds nothing that must last. Each version of the protocol has keys of its own:
 //
-//	nfsq/team               a random name, under which the gateways hold the partitions together
-//	nfsq/starting/...       a lock, held to open a pool and to leave it
-//	nfsq/POOL/gateways/ID   a gateway's addresses, under its lease
-//	nfsq/POOL/catalogs/N    under the lease of the catalog's owner
+//	nfsq/starting/...          a lock, held by any version to open a pool and to leave it
+//	nfsq/v2/team               a random name, under which the gateways hold the partitions together
+//	nfsq/v2/POOL/gateways/ID   a gateway's addresses, under its lease
+//	nfsq/v2/POOL/catalogs/N    under the lease of the catalog's owner
+//	nfsq/v2/verifier/POOL      the write verifier that clients see
 //
 // A gateway counts its lease from before it asked for it, on its own clock, so
-// it stops answering before etcd lets another start. No request waits for etcd.
+// it stops answering before etcd lets another start. No request waits for etcd,
+// but for a moment when the write verifier must change.
 package cluster
 
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -83,10 +84,15 @@ type Node struct {
 	leaving atomic.Bool
 	nudge   chan struct{}
 
+	disbanded atomic.Pointer[string] // the last team name that must not be used again
+	verifier  atomic.Pointer[ownVerifier]
+	drawing   sync.Mutex // held while verifier is replaced
+
 	// Set by Join.
-	prefix string
-	keeper Keeper
-	links  *links
+	prefix      string
+	verifierKey string
+	keeper      Keeper
+	links       *links
 
 	// Set before Join.
 	handlers map[string]peer.Handler
@@ -111,15 +117,24 @@ type session struct {
 	// Only keepLease uses these.
 	renewals pb.Lease_LeaseKeepAliveClient
 	hangUp   context.CancelFunc
+	regained int64 // since when etcd has renewed a lease that had lapsed here, or 0
 }
+
+var (
+	versionKeys = fmt.Sprintf("%sv%d/", allKeys, peer.Version)
+	teamKey     = versionKeys + "team"
+)
 
 const (
 	allKeys = "nfsq/"
-	teamKey = allKeys + "team"
 
 	dialTimeout = 5 * time.Second
 	etcdTimeout = 2 * time.Second
 	retryDelay  = 200 * time.Millisecond
+
+	// probation is how long a lease that has lapsed must be renewed before it counts again. A restore of etcd
+	// brings back leases that had run out, and the gateways that took over their catalogs need time to notice.
+	probation = 2 * lookInterval
 )
 
 // Dial takes a lease.
@@ -189,6 +204,11 @@ func (n *Node) extend(s *session, asked, seconds int64) {
 }
 
 func (n *Node) begin(ctx context.Context) error {
+	if name := n.disbanded.Load(); name != nil { // etcd may not have heard of it, or may have been restored since
+		if _, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.Value(teamKey), "=", *name)).Then(etcd.OpDelete(teamKey)).Commit(); err != nil {
+			return err
+		}
+	}
 	asked := n.now()
 	lease, err := n.etcd.Grant(ctx, int64(n.opts.TTL/time.Second))
 	if err != nil {
@@ -196,7 +216,7 @@ func (n *Node) begin(ctx context.Context) error {
 	}
 	// A wiped etcd gives the team a new name, which must wait out the old one's hold on the partitions.
 	res, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.CreateRevision(teamKey), "=", 0)).
-		Then(etcd.OpPut(teamKey, "cluster-"+rand.Text()), etcd.OpGet(teamKey)).Else(etcd.OpGet(teamKey)).Commit()
+		Then(etcd.OpPut(teamKey, peer.NewTeamName()), etcd.OpGet(teamKey)).Else(etcd.OpGet(teamKey)).Commit()
 	if err != nil {
 		return err
 	}
@@ -229,12 +249,22 @@ func (n *Node) renew(ctx context.Context) error {
 		return n.begin(ctx)
 	}
 	seconds, err := n.keepAlive(ctx, s)
+	if err == nil && seconds <= 0 && n.valid(s) {
+		_ = n.disband(ctx, s, "etcd has lost this gateway's lease before its time") // begin tries again
+		return n.begin(ctx)
+	}
 	if err == nil && seconds <= 0 {
 		s.lose()
 		n.opts.Log.Warn("this gateway's lease ran out; it joins the others anew")
 		return n.begin(ctx)
 	}
-	if err == nil {
+	switch {
+	case err != nil:
+		s.regained = 0
+	case !n.valid(s) && s.regained == 0:
+		s.regained = n.now()
+	case n.valid(s) || asked-s.regained > int64(probation):
+		s.regained = 0
 		n.extend(s, asked, seconds)
 	}
 	return err

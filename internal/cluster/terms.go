@@ -25,6 +25,8 @@ type Keeper interface {
 	Catalogs() []xref.CatalogID
 	// Reaches reports whether this gateway could serve one.
 	Reaches(xref.CatalogID) bool
+	// Losses counts the times that writes which were not committed may have been lost. Take adds to it.
+	Losses() uint64
 	Take(context.Context, xref.CatalogID) error
 	// Drop may write until ctx ends.
 	Drop(context.Context, xref.CatalogID)
@@ -33,7 +35,6 @@ type Keeper interface {
 // term is this gateway's time as the owner of one catalog.
 type term struct {
 	session *session
-	since   int64 // the revision at which its key was written
 	resign  context.CancelFunc
 	over    atomic.Bool
 }
@@ -50,12 +51,15 @@ func (n *Node) Lead(duty func(context.Context)) { n.duties = append(n.duties, du
 // Join makes this gateway one of a pool's. Only those that know the pool's secret can call it, or answer it.
 // Call it within Alone, so that one that leaves meanwhile does not take itself for the last.
 func (n *Node) Join(ctx context.Context, pool string, secret []byte, keeper Keeper) (err error) {
-	n.prefix, n.keeper = allKeys+pool+"/", keeper
+	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	defer cancel()
+	if err := n.refuseOtherVersions(ctx, pool); err != nil {
+		return err
+	}
+	n.prefix, n.verifierKey, n.keeper = versionKeys+pool+"/", versionKeys+"verifier/"+pool, keeper
 	if n.links, err = newLinks(n, secret); err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
-	defer cancel()
 	if err := n.announce(ctx, n.session.Load(), n.opts.Self); err != nil {
 		return n.explain(err)
 	}
@@ -83,7 +87,7 @@ func (n *Node) announce(ctx context.Context, s *session, self Member) error {
 	if err == nil && res.Succeeded {
 		s.announced.CompareAndSwap(0, res.Header.Revision)
 	} else if err == nil && n.valid(s) {
-		_ = n.disband(ctx, s) // it is announced again under its next lease
+		_ = n.disband(ctx, s, keysDeleted) // it is announced again under its next lease
 	}
 	return err
 }
@@ -102,6 +106,7 @@ func (n *Node) assign() {
 		self.Leaving, self.Addresses = n.leaving.Load(), ownAddresses()
 		if s := n.session.Load(); n.valid(s) {
 			n.takeShare(s, self, catalogs)
+			n.shareVerifier(s)
 		}
 		select {
 		case <-tick:
@@ -141,7 +146,7 @@ func (n *Node) takeShare(s *session, self Member, catalogs []xref.CatalogID) {
 			res, err := n.etcd.Txn(ctx).If(append(n.intact(s), etcd.Compare(etcd.LeaseValue(key), "=", owner))...).
 				Then(etcd.OpPut(key, "", etcd.WithLease(s.lease))).Commit()
 			if err == nil && res.Succeeded {
-				n.beginTerm(s, id, res.Header.Revision)
+				n.beginTerm(s, id)
 			}
 		case owner == s.lease:
 			n.release(ctx, s, id)
@@ -167,9 +172,9 @@ func (n *Node) setTerm(id xref.CatalogID, t *term) {
 	n.terms.Store(&terms)
 }
 
-func (n *Node) beginTerm(s *session, id xref.CatalogID, since int64) {
+func (n *Node) beginTerm(s *session, id xref.CatalogID) {
 	ctx, resign := context.WithCancel(s.ctx)
-	t := &term{session: s, since: since, resign: resign}
+	t := &term{session: s, resign: resign}
 	n.setTerm(id, t)
 	n.workers.Go(func() {
 		defer n.wake()
@@ -188,6 +193,7 @@ func (n *Node) serveTerm(ctx context.Context, t *term, id xref.CatalogID) {
 			return
 		}
 	}
+	n.wake() // to share the new verifier
 	var duties sync.WaitGroup
 	for _, duty := range n.duties {
 		if id == First {

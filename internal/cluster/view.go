@@ -2,7 +2,6 @@ package cluster
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"slices"
 	"strconv"
@@ -10,7 +9,6 @@ import (
 
 	etcd "go.etcd.io/etcd/client/v3"
 
-	"nfsquared/internal/sleep"
 	"nfsquared/xref"
 )
 
@@ -18,6 +16,11 @@ import (
 type view struct {
 	gateways []Gateway // oldest first
 	owners   map[xref.CatalogID]etcd.LeaseID
+	verifier verifier
+
+	team     string
+	revision int64
+	written  map[string]int64 // the revision of each key
 }
 
 // Gateway is a member, and what it owns.
@@ -36,17 +39,17 @@ func (n *Node) catalogKey(id xref.CatalogID) string {
 	return n.prefix + catalogsKey + strconv.Itoa(int(id))
 }
 
-func (n *Node) look(ctx context.Context) (revision int64, err error) {
-	ctx, cancel := context.WithTimeout(ctx, etcdTimeout)
-	defer cancel()
-	s := n.session.Load()
-	res, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.Value(teamKey), "=", s.team)).
-		Then(etcd.OpGet(n.prefix, etcd.WithPrefix())).Else(etcd.OpGet(n.prefix, etcd.WithPrefix())).Commit()
-	if err != nil {
-		return 0, err
+// viewOf takes the answer to look's request.
+func (n *Node) viewOf(s *session, res *etcd.TxnResponse) *view {
+	v := &view{team: s.team, revision: res.Header.Revision, owners: map[xref.CatalogID]etcd.LeaseID{}, written: map[string]int64{}}
+	for _, kv := range res.Responses[1].GetResponseRange().Kvs {
+		v.written[string(kv.Key)] = kv.ModRevision
+		if value, err := strconv.ParseUint(string(kv.Value), 16, 64); err == nil {
+			v.verifier = verifier{value, s.team, kv.ModRevision}
+		}
 	}
-	v := &view{owners: map[xref.CatalogID]etcd.LeaseID{}}
 	for _, kv := range res.Responses[0].GetResponseRange().Kvs {
+		v.written[string(kv.Key)] = kv.ModRevision
 		key, lease := strings.TrimPrefix(string(kv.Key), n.prefix), etcd.LeaseID(kv.Lease)
 		if number, isCatalog := strings.CutPrefix(key, catalogsKey); isCatalog {
 			if id, err := strconv.ParseUint(number, 10, 16); err == nil {
@@ -63,48 +66,7 @@ func (n *Node) look(ctx context.Context) (revision int64, err error) {
 			slices.Sort(g.Catalogs)
 		}
 	}
-	if n.valid(s) && (!res.Succeeded || n.lacksKeys(v, s, res.Header.Revision)) {
-		return 0, n.disband(ctx, s)
-	}
-	n.links.keep(v)
-	n.view.Store(v)
-	n.wake()
-	return res.Header.Revision, nil
-}
-
-// lacksKeys reports whether a view is without a key that the session has written, and not yet given up.
-func (n *Node) lacksKeys(v *view, s *session, revision int64) bool {
-	for id, t := range *n.terms.Load() {
-		if t.session == s && t.since <= revision && v.owners[id] != s.lease && !t.over.Load() {
-			return true
-		}
-	}
-	since := s.announced.Load()
-	return since != 0 && since <= revision && v.gateway(s.lease) == nil
-}
-
-// disband is for keys that were deleted under living leases, so that others may still take themselves for owners.
-// It makes that a wiped etcd: a team of a new name waits until the old one has let the partitions go.
-func (n *Node) disband(ctx context.Context, s *session) error {
-	n.opts.Log.Warn("keys of this pool were deleted from etcd; the gateways stop, and join anew")
-	defer s.lose()
-	_, err := n.etcd.Txn(ctx).If(etcd.Compare(etcd.Value(teamKey), "=", s.team)).Then(etcd.OpDelete(teamKey)).Commit()
-	return cmp.Or(err, context.Canceled)
-}
-
-// watch keeps the view up to date. It starts over with each lease, since etcd may have been wiped.
-func (n *Node) watch() {
-	for ; n.life.Err() == nil; _ = sleep.For(n.life, retryDelay) {
-		ctx, cancel := context.WithCancel(etcd.WithRequireLeader(n.session.Load().ctx))
-		if revision, err := n.look(ctx); err == nil {
-			for changes := range n.etcd.Watch(ctx, allKeys, etcd.WithPrefix(), etcd.WithRev(revision+1)) {
-				if _, err := n.look(ctx); err != nil || changes.Err() != nil {
-					break
-				}
-			}
-		}
-		cancel()
-	}
+	return v
 }
 
 func (v *view) gateway(lease etcd.LeaseID) *Gateway {

@@ -19,6 +19,9 @@ func (k Keeper) Catalogs() []xref.CatalogID {
 // Reaches reports whether this gateway could serve a catalog.
 func (k Keeper) Reaches(id xref.CatalogID) bool { return k.Engine.Pool.Reaches(id) }
 
+// Losses counts the times that writes which were not committed may have been lost.
+func (k Keeper) Losses() uint64 { return k.Engine.Pool.Losses() }
+
 // Take starts serving a catalog.
 func (k Keeper) Take(ctx context.Context, id xref.CatalogID) error {
 	if err := k.Engine.Pool.TakeOver(ctx, id); err != nil {

@@ -21,6 +21,9 @@ type Team interface {
 	Size() int
 	// Owns reports whether this gateway's lease on a catalog is sure to hold now.
 	Owns(xref.CatalogID) bool
+	// Verifier returns the write verifier that all gateways show. Given a count of this gateway's losses
+	// that is higher than any before, it returns one that no gateway has shown before that loss.
+	Verifier(losses uint64) uint64
 	// Send makes one attempt at a call. Unless it fails with ErrNotHere, the call may have run.
 	Send(ctx context.Context, to xref.CatalogID, method string, args []byte) ([]byte, error)
 	// Handle says how this gateway answers a method.

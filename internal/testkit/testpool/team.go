@@ -25,6 +25,7 @@ type Team struct {
 	gateways []*Gateway
 	size     atomic.Int32 // of gateways
 	owners   sync.Map     // of xref.CatalogID to *Gateway
+	verifier atomic.Uint64
 	hook     atomic.Pointer[func(PeerCall) Fate]
 }
 
@@ -56,6 +57,9 @@ type Gateway struct {
 	terms     sync.Map // of the xref.CatalogID that it takes for its own
 	handlers  sync.Map // of method to peer.Handler
 	postponed chan func()
+
+	mu     sync.Mutex // guards losses
+	losses uint64
 }
 
 // NewTeam has no gateway yet. The test fails unless the pool is clean at its end.
@@ -186,6 +190,17 @@ func (g *Gateway) ID() string {
 		return ""
 	}
 	return "cluster-test"
+}
+
+// Verifier implements peer.Team.
+func (g *Gateway) Verifier(losses uint64) uint64 {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if losses > g.losses {
+		g.losses = losses
+		g.team.verifier.Add(1)
+	}
+	return g.team.verifier.Load()
 }
 
 // Size implements peer.Team.
