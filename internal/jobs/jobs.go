@@ -60,20 +60,6 @@ type Progress struct {
 // Report is how a job tells its progress. It is safe for concurrent use.
 type Report func(Progress)
 
-// stored is a job as the pool keeps it.
-type stored struct {
-	ID      ID              `json:"id"`
-	Kind    string          `json:"kind"`
-	Title   safetext.Name   `json:"title"`
-	Started time.Time       `json:"started"`
-	Args    json.RawMessage `json:"args"`
-}
-
-type ledger struct {
-	Last ID       `json:"last"`
-	Jobs []stored `json:"jobs"`
-}
-
 const (
 	setting    = "jobs"
 	maxRunning = 64
@@ -104,6 +90,8 @@ type run struct {
 	args   json.RawMessage
 	cancel context.CancelFunc
 	ended  chan struct{}
+	// counted says that this gateway has added to the stored count of its resumptions.
+	counted bool
 }
 
 // New returns the manager of a pool's jobs.
@@ -125,7 +113,7 @@ func Define[Args, Result any](m *Manager, name string, resumes bool, do func(con
 	m.kinds[name] = func(ctx context.Context, raw json.RawMessage, report Report) (json.RawMessage, error) {
 		var args Args
 		if err := json.Unmarshal(raw, &args); err != nil {
-			return nil, err
+			return nil, errUnreadable(err)
 		}
 		result, err := do(ctx, args, report)
 		raw, encodeErr := json.Marshal(result)
@@ -150,7 +138,7 @@ func (k Kind[Args]) Start(ctx context.Context, title string, args Args) (Job, er
 	}
 	m.mu.Lock()
 	running := slices.DeleteFunc(slices.Clone(m.runs), func(r *run) bool { return r.State != Running })
-	job := stored{m.last + 1, k.name, safetext.Name(title), time.Now(), raw}
+	job := stored{ID: m.last + 1, Kind: k.name, Title: safetext.Name(title), Started: time.Now(), Args: raw}
 	m.mu.Unlock()
 	if i := slices.IndexFunc(running, func(r *run) bool { return r.Kind == k.name && slices.Equal(r.args, raw) }); i >= 0 {
 		return m.describe(running[i]), nil
@@ -166,33 +154,11 @@ func (k Kind[Args]) Start(ctx context.Context, title string, args Args) (Job, er
 			return Job{}, err
 		}
 	}
-	return m.launch(job, k.resumes), nil
+	return m.launch(job, k.resumes, m.do), nil
 }
 
-func (m *Manager) store(ctx context.Context, change func(*ledger)) error {
-	return m.pool.Update(ctx, func(c *pool.Config) error {
-		var l ledger
-		if err := c.Setting(setting, &l); err != nil {
-			return err
-		}
-		change(&l)
-		return c.SetSetting(setting, l)
-	})
-}
-
-// Resume starts the jobs that the pool has stored.
-func (m *Manager) Resume() error {
-	var l ledger
-	err := m.pool.Config().Setting(setting, &l)
-	m.last = l.Last
-	for _, job := range l.Jobs {
-		m.log.Info("resuming a job", "job", job.ID, "title", job.Title)
-		m.launch(job, true)
-	}
-	return err
-}
-
-func (m *Manager) launch(job stored, isStored bool) Job {
+// launch runs do in the background, as a job.
+func (m *Manager) launch(job stored, isStored bool, do func(context.Context, *run) (json.RawMessage, error)) Job {
 	ctx, cancel := context.WithCancel(m.life)
 	r := &run{
 		Job:  Job{ID: job.ID, Kind: job.Kind, Title: job.Title, State: Running, Started: job.Started},
@@ -208,7 +174,8 @@ func (m *Manager) launch(job stored, isStored bool) Job {
 	}
 	m.workers.Go(func() {
 		defer cancel()
-		m.carryOut(ctx, r, isStored)
+		result, err := do(ctx, r)
+		m.conclude(ctx, r, isStored, result, err)
 	})
 	return r.Job
 }
@@ -224,15 +191,16 @@ func (m *Manager) do(ctx context.Context, r *run) (_ json.RawMessage, err error)
 	if do == nil {
 		return nil, fmt.Errorf("this nfsq knows no job of the kind %q; start it again with the nfsq that did", r.Kind)
 	}
-	return do(ctx, r.args, func(p Progress) {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		r.Progress = p
-	})
+	return do(ctx, r.args, func(p Progress) { m.report(r, p) })
 }
 
-func (m *Manager) carryOut(ctx context.Context, r *run, isStored bool) {
-	result, err := m.do(ctx, r)
+func (m *Manager) report(r *run, p Progress) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	r.Progress = p
+}
+
+func (m *Manager) conclude(ctx context.Context, r *run, isStored bool, result json.RawMessage, err error) {
 	forget := func(l *ledger) { l.Jobs = slices.DeleteFunc(l.Jobs, func(job stored) bool { return job.ID == r.ID }) }
 	for isStored && m.life.Err() == nil && m.store(m.life, forget) != nil {
 		_ = sleep.For(m.life, time.Second)
@@ -312,4 +280,5 @@ func (m *Manager) Close() {
 	m.starting.Lock()
 	defer m.starting.Unlock()
 	m.workers.Wait()
+	m.clearCounts()
 }
