@@ -48,6 +48,7 @@ type FS struct {
 // settings are the faults that a test has asked for.
 type settings struct {
 	capacity   int64
+	maxFiles   int // 0 is no limit
 	readOnly   bool
 	frozen     bool
 	ignoreSync func(path string) bool
@@ -75,6 +76,28 @@ func (f *FS) SetCapacity(bytes int64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.capacity = bytes
+}
+
+// SetMaxFiles makes a new file or directory fail with ENOSPC once Files has reached n. 0 lifts the limit.
+func (f *FS) SetMaxFiles(n int) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.maxFiles = n
+}
+
+// Files returns how many names the disk has, its root included.
+func (f *FS) Files() int {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.root.names()
+}
+
+func (n *inode) names() int {
+	sum := 1
+	for _, child := range n.entries {
+		sum += child.names()
+	}
+	return sum
 }
 
 // Used returns the bytes allocated to files.
@@ -112,15 +135,19 @@ func (f *FS) FreezeSyncs() {
 // in the cache and not yet on the disk. watch may use the FS. Copies do not inherit it.
 func (f *FS) BeforeSync(watch func()) { f.beforeSync.Store(&watch) }
 
-// Usage follows SetCapacity and Used.
+// Usage follows SetCapacity, SetMaxFiles and what is in use.
 func (f *FS) Usage() (billynfs.Usage, error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	free := uint64(max(f.capacity-f.used, 0))
+	files, freeFiles := uint64(totalFiles), totalFiles-f.numbers.Load()
+	if f.maxFiles > 0 {
+		files, freeFiles = uint64(f.maxFiles), uint64(max(f.maxFiles-f.root.names(), 0))
+	}
 	return billynfs.Usage{
 		FSID:       f.fsid,
 		TotalBytes: uint64(f.capacity), FreeBytes: free, AvailBytes: free,
-		TotalFiles: totalFiles, FreeFiles: totalFiles - f.numbers.Load(),
+		TotalFiles: files, FreeFiles: freeFiles,
 	}, nil
 }
 

@@ -109,6 +109,9 @@ func (f *FS) add(name string, n *inode) error {
 	if to.occupant() != nil {
 		return syscall.EEXIST
 	}
+	if f.maxFiles > 0 && f.root.names() >= f.maxFiles {
+		return syscall.ENOSPC
+	}
 	f.apply(nameChange{node: n, to: to})
 	return nil
 }
