@@ -54,15 +54,18 @@ func (e *Engine) BeingAdopted(dir xref.Ref) (bool, error) {
 	return false, err
 }
 
-// maxShownDepth ends the walk up a tree that damage has given a loop.
-const maxShownDepth = 256
+// These end the walk up a tree that is very deep, or that damage has given a loop. Jobs list thousands of paths.
+const (
+	maxShownDepth  = 256
+	maxShownLength = 4096
+)
 
 // PathOf returns the last path that an object was given, for people. What is out of reach shows as a number.
 func (e *Engine) PathOf(ctx context.Context, r *catalog.Record) string {
 	at := "/" + r.Name
 	for depth := 0; r.Parent != r.Ref; depth++ {
 		above := r.Parent
-		if c, err := e.Catalogs.Get(above.Home()); err != nil || !c.Up() || depth == maxShownDepth {
+		if c, err := e.Catalogs.Get(above.Home()); err != nil || !c.Up() || depth == maxShownDepth || len(at) > maxShownLength {
 			r = nil
 		} else {
 			r, _ = e.Catalogs.Record(&catalog.Op{Ctx: ctx}, above)

@@ -185,7 +185,10 @@ func (m Mover) Adopt(ctx context.Context, job AdoptJob, report jobs.Report) (cou
 	case at == published && !in.goesTo(job):
 		err = in.refusal()
 	case at != published:
-		if counted, err = in.survey(string(job.Source)); err == nil && !job.DryRun {
+		if counted, err = in.survey(string(job.Source)); err == nil && at == unbegun { // a begun tree is partly charged
+			err = in.checkCapacity()
+		}
+		if err == nil && !job.DryRun {
 			err = in.carryOut(job, at)
 		}
 	}

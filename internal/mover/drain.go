@@ -201,7 +201,7 @@ func (c *crew) recoverFrom(id pool.ID) error {
 		if r.Layout.Has(func(p layout.Piece) bool { return there(p) && p.Partition < id }) {
 			return nil // it has had its turn
 		}
-		c.group.Go(func() error {
+		return c.work(r, func() error {
 			err := c.persist(func(op *catalog.Op) error { return c.Content.GiveUp(op, r.Ref, there) })
 			switch {
 			case errors.Is(err, content.ErrLastCopy) && !r.Layout.Made() && r.Writing == 0:
@@ -213,10 +213,8 @@ func (c *crew) recoverFrom(id pool.ID) error {
 			case err == nil:
 				err = c.reshapeNow(r, c.repair(r))
 			}
-			c.record(r, err)
-			return nil
+			return err
 		})
-		return c.ctx.Err()
 	})
 	return err
 }

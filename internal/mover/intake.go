@@ -8,6 +8,7 @@ import (
 
 	"nfsquared/internal/backend"
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/config"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
@@ -22,11 +23,16 @@ type intake struct {
 	part   *pool.Partition
 	copies int // that files are to get, by the repair that runs in the background
 
+	bytesUsed uint64 // by the tree, as the survey found it
+
 	batch     []catalog.Step
 	batchSize int
 }
 
 const parallelChecks = 16
+
+// maxAdoptedPath bounds a path on the export, which a file's record has to hold.
+const maxAdoptedPath = 16 << 10
 
 // list visits a backend directory, without the pool's own.
 func (in *intake) list(dir string, visit func(at string, e backend.Entry) error) error {
@@ -53,7 +59,10 @@ func (in *intake) survey(top string) (counted Adopted, err error) {
 		switch {
 		case at != top && !stored.ValidName(e.Name):
 			in.fail("/"+at, errors.New("its name is too long"))
+		case len(at) > maxAdoptedPath:
+			in.fail("/"+at[:256]+"...", fmt.Errorf("it lies too deep: its path has over %d bytes; move it further up", maxAdoptedPath))
 		case e.Attr.Type == nfs3.TypeReg:
+			in.bytesUsed += e.Attr.Used / uint64(max(e.Attr.Nlink, 1))
 			counted.Files, counted.Bytes = counted.Files+1, counted.Bytes+e.Attr.Size
 			names.meet(e.Attr)
 			need := uint32(nfs3.AccessRead | nfs3.AccessModify)
@@ -81,6 +90,15 @@ func (in *intake) survey(top string) (counted Adopted, err error) {
 	}
 	in.update(func() { in.progress.Total, in.progress.Done, in.progress.Note = in.progress.Done, 0, "" })
 	return counted, err
+}
+
+// checkCapacity refuses a tree that would take the pool's files on the partition past its set capacity.
+func (in *intake) checkCapacity() error {
+	if m, used := in.part.Member(), in.part.Used(); m.Capacity != 0 && in.bytesUsed > m.Capacity-min(used, m.Capacity) {
+		return fmt.Errorf("the tree takes %v, and %s has a capacity of %v, of which %v is used; raise that with `nfsq set %[2]s --capacity`",
+			config.Size(in.bytesUsed), m.Name, config.Size(m.Capacity), config.Size(used))
+	}
+	return nil
 }
 
 func holdsLabel(ctx context.Context, part *pool.Partition, dir string) bool {

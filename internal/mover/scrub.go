@@ -61,7 +61,7 @@ func (m Mover) Scrub(ctx context.Context, job ScrubJob, report jobs.Report) (don
 		err = c.walkAll(job.Top, func(f found) error {
 			if copied(f) {
 				done.Compared++
-				c.group.Go(func() error { c.record(f.Record, c.scrub(f.Record)); return nil })
+				return c.work(f.Record, func() error { return c.scrub(f.Record) })
 			}
 			return nil
 		})

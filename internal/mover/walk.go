@@ -5,6 +5,7 @@ import (
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
+	"nfsquared/internal/placer"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
@@ -41,7 +42,10 @@ func (c *crew) walk(top xref.Ref, visit func(found) error) error {
 	c.everywhere = r.Parent == top
 	f := found{Record: r, dir: r, name: r.Name}
 	if dir != nil && dir.Ref != r.Ref {
-		f.dir, f.dirPath = dir, c.PathOf(c.ctx, dir)
+		f.dir = dir
+		if f.dirPath, err = c.Placer.Path(c.ctx, dir.Ref); err != nil {
+			f.dirPath = c.PathOf(c.ctx, dir) // as much of it as is in reach
+		}
 	}
 	return c.descend(f, visit)
 }
@@ -73,25 +77,60 @@ func (c *crew) walkAll(top xref.Ref, visit func(found) error) error {
 	return err
 }
 
-func (c *crew) descend(f found, visit func(found) error) error {
-	if f.Kind != xref.File && f.Kind != xref.Directory {
-		return nil
-	}
-	f.Record = withoutFilling(f.Record)
-	if err := visit(f); err != nil || f.Kind == xref.File {
-		return err
-	}
-	dir, err := c.object(f.Ref) // the visit may have changed it
-	if dir == nil {
-		return err
-	}
-	return c.eachEntry(f.Ref, func(e stored.Entry) error {
-		r, err := c.object(e.Ref)
-		if r == nil || r.Nlink > 1 && r.Kind == xref.File && (r.Parent != dir.Ref || r.Name != e.Name) && c.meetsElsewhere(r, dir) {
+// level is a directory that a walk is in.
+type level struct {
+	dir   *catalog.Record
+	path  string
+	after stored.Cookie  // of the last entry that was taken
+	ahead []stored.Entry // listed, and not taken yet
+	atEnd bool           // nothing follows those
+}
+
+// Deeper directories list their entries again when the walk comes back up to them.
+const levelsWithEntries = 64
+
+// descend keeps its own stack, since a tree may be deeper than a goroutine's allows.
+func (c *crew) descend(top found, visit func(found) error) error {
+	var levels []*level
+	enter := func(f found) error {
+		if f.Kind != xref.File && f.Kind != xref.Directory {
+			return nil
+		}
+		f.Record = withoutFilling(f.Record)
+		if err := visit(f); err != nil || f.Kind == xref.File {
 			return err
 		}
-		return c.descend(found{r, dir, f.path(), e.Name}, visit)
-	})
+		dir, err := c.object(f.Ref) // the visit may have changed it
+		if dir == nil {
+			return err
+		}
+		if n := len(levels); n > levelsWithEntries {
+			above := levels[n-1]
+			above.ahead, above.atEnd = nil, above.atEnd && len(above.ahead) == 0
+		}
+		levels = append(levels, &level{dir: dir, path: placer.Below(f.dirPath, f.name)})
+		return nil
+	}
+	err := enter(top)
+	for err == nil && len(levels) > 0 {
+		switch in := levels[len(levels)-1]; {
+		case len(in.ahead) > 0:
+			e := in.ahead[0]
+			in.ahead, in.after = in.ahead[1:], e.Cookie
+			var r *catalog.Record
+			if r, err = c.object(e.Ref); r != nil && !c.meetsElsewhere(r, in.dir, e.Name) {
+				err = enter(found{r, in.dir, in.path, e.Name})
+			}
+			err = errors.Join(c.ctx.Err(), err)
+		case in.atEnd:
+			levels = levels[:len(levels)-1]
+		default:
+			var page catalog.Listing
+			page, err = c.entriesAfter(in.dir.Ref, in.after)
+			in.ahead, in.atEnd = page.Entries, page.EOF
+		}
+	}
+	return err
 }
 
 // withoutFilling hides a copy that is not finished, or that a crash has left, so that no job takes it for done.
@@ -104,25 +143,30 @@ func withoutFilling(r *catalog.Record) *catalog.Record {
 	return r
 }
 
-// meetsElsewhere reports whether a walk that is in a directory comes to a file under its last name too.
-func (c *crew) meetsElsewhere(r, dir *catalog.Record) bool {
-	if r.Parent != dir.Ref && !c.everywhere {
+// meetsElsewhere reports whether a walk that has come to a file under one name comes to it under its last name too.
+func (c *crew) meetsElsewhere(r, dir *catalog.Record, name string) bool {
+	if r.Nlink < 2 || r.Kind != xref.File || r.Parent == dir.Ref && r.Name == name || r.Parent != dir.Ref && !c.everywhere {
 		return false
 	}
 	other, _, err := c.FS.Lookup(c.AsRoot(c.ctx), r.Parent, r.Name)
 	return err == nil && other.Ref == r.Ref
 }
 
-func (c *crew) eachEntry(dir xref.Ref, visit func(stored.Entry) error) error {
+func (c *crew) entriesAfter(dir xref.Ref, after stored.Cookie) (page catalog.Listing, err error) {
+	err = c.persist(func(op *catalog.Op) error {
+		home, err := c.Catalogs.Get(dir.Home())
+		if err == nil {
+			page, err = home.List(op, dir, after, 256)
+		}
+		return err
+	})
+	return page, err
+}
+
+func (c *crew) eachEntry(dir xref.Ref, visit func(stored.Entry) error) (err error) {
 	var page catalog.Listing
 	for after := stored.Cookie(0); !page.EOF; {
-		err := c.persist(func(op *catalog.Op) error {
-			home, err := c.Catalogs.Get(dir.Home())
-			if err == nil {
-				page, err = home.List(op, dir, after, 256)
-			}
-			return err
-		})
+		page, err = c.entriesAfter(dir, after)
 		for i := 0; err == nil && i < len(page.Entries); i++ {
 			after, err = page.Entries[i].Cookie, errors.Join(c.ctx.Err(), visit(page.Entries[i]))
 		}

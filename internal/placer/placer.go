@@ -104,7 +104,7 @@ func (p *Placer) placeOf(ctx context.Context, dir xref.Ref) (place, error) {
 		}
 	}
 	for i := len(below) - 1; i >= 0; i-- {
-		at.path += "/" + below[i].Name
+		at.path = Below(at.path, below[i].Name)
 		if policy := at.policies.byDir[below[i].Ref]; policy != nil {
 			at.policy = policy
 		}
@@ -125,7 +125,7 @@ func (p *Placer) ancestor(ctx context.Context, ref xref.Ref) (*catalog.Record, e
 	return r, err
 }
 
-// Path returns a directory's path, such as /pool/a/b.
+// Path returns a directory's path, such as /pool/a/b. A long one is cut, as by Below.
 func (p *Placer) Path(ctx context.Context, dir xref.Ref) (string, error) {
 	at, err := p.placeOf(ctx, dir)
 	return at.path, err

@@ -23,6 +23,9 @@ type place struct {
 
 func (p *place) below(name string) *place { return &place{above: p, name: name, depth: p.depth + 1} }
 
+// A report shows this many names at each end of a path that has more, since it may list thousands.
+const shownNames = 32
+
 func (p *place) String() string {
 	var names []string
 	for ; p.above != nil; p = p.above {
@@ -31,6 +34,9 @@ func (p *place) String() string {
 	top := "/" + p.name
 	if p.lastPath != nil {
 		top = p.lastPath()
+	}
+	if len(names) > 2*shownNames {
+		names = slices.Replace(names, shownNames, len(names)-shownNames, "...")
 	}
 	slices.Reverse(names)
 	return strings.Join(append([]string{top}, names...), "/")

@@ -64,58 +64,73 @@ func (d *deletion) persist(do func() error) error {
 	return d.ctx.Err()
 }
 
-// removeDirectory empties a directory and then has unlink remove it.
-func (d *deletion) removeDirectory(dir, parent xref.Ref, unlink func() error) (err error) {
-	for range maxSweeps {
-		if err = d.empty(dir, parent); err == nil {
-			err = d.persist(unlink)
-		}
-		if !errors.Is(err, syscall.ENOTEMPTY) && !errors.Is(err, catalog.ErrConflict) {
-			return err
-		}
-	}
-	return fmt.Errorf("directory %d does not become empty", dir)
+// level is a directory that is being emptied.
+type level struct {
+	dir, parent xref.Ref
+	unlink      func() error // removes it
+	after       stored.Cookie
+	subdirs     []stored.Entry // listed, and not removed yet
+	atEnd       bool
+	sweeps      int
 }
 
-func (d *deletion) empty(dir, parent xref.Ref) error {
-	var page catalog.Listing
-	for after := stored.FirstCookie - 1; !page.EOF; {
-		err := d.persist(func() (err error) {
-			page, err = d.fs.List(operator(d.ctx), dir, after, pageSize)
-			return err
-		})
-		switch {
-		case errors.Is(err, syscall.ESTALE):
-			return nil // it is gone, or else its removal will say what is wrong
-		case err != nil:
-			return err
-		case page.Dir.Parent != parent: // only damage does this, and it may lead into another volume
-			return fmt.Errorf("directory %d has a second name in directory %d", dir, parent)
-		case len(page.Entries) > 0:
-			after = page.Entries[len(page.Entries)-1].Cookie
-		}
-		if err := d.removeEntries(dir, page.Entries); err != nil {
-			return err
+// removeDirectory empties a directory and then has unlink remove it. It keeps
+// its own stack, since a tree may be deeper than a goroutine's allows.
+func (d *deletion) removeDirectory(dir, parent xref.Ref, unlink func() error) error {
+	const start = stored.FirstCookie - 1
+	for levels := []*level{{dir: dir, parent: parent, unlink: unlink, after: start}}; len(levels) > 0; {
+		switch in := levels[len(levels)-1]; {
+		case len(in.subdirs) > 0:
+			e := in.subdirs[0]
+			in.subdirs = in.subdirs[1:]
+			levels = append(levels, &level{dir: e.Ref, parent: in.dir, unlink: func() error { return d.unlink(in.dir, e) }, after: start})
+		case !in.atEnd:
+			if err := d.emptyPage(in); err != nil {
+				return err
+			}
+		default:
+			switch err := d.persist(in.unlink); {
+			case err == nil:
+				levels = levels[:len(levels)-1]
+			case !errors.Is(err, syscall.ENOTEMPTY) && !errors.Is(err, catalog.ErrConflict):
+				return err
+			case in.sweeps+1 == maxSweeps:
+				return fmt.Errorf("directory %d does not become empty", in.dir)
+			default:
+				in.after, in.atEnd, in.sweeps = start, false, in.sweeps+1
+			}
 		}
 	}
 	return nil
 }
 
-func (d *deletion) removeEntries(dir xref.Ref, entries []stored.Entry) error {
+// emptyPage lists a directory's next entries. It removes all but the directories, which it leaves in subdirs.
+func (d *deletion) emptyPage(in *level) error {
+	var page catalog.Listing
+	err := d.persist(func() (err error) {
+		page, err = d.fs.List(operator(d.ctx), in.dir, in.after, pageSize)
+		return err
+	})
+	switch {
+	case errors.Is(err, syscall.ESTALE):
+		in.atEnd = true // it is gone, or else its removal will say what is wrong
+		return nil
+	case err != nil:
+		return err
+	case page.Dir.Parent != in.parent: // only damage does this, and it may lead into another volume
+		return fmt.Errorf("directory %d has a second name in directory %d", in.dir, in.parent)
+	}
+	in.atEnd = page.EOF
 	var leaves errgroup.Group
 	leaves.SetLimit(parallelRemovals)
-	for _, e := range entries {
-		if e.Kind != xref.Directory {
-			leaves.Go(func() error { return d.persist(func() error { return d.unlink(dir, e) }) })
+	for _, e := range page.Entries {
+		if in.after = e.Cookie; e.Kind == xref.Directory {
+			in.subdirs = append(in.subdirs, e)
+		} else {
+			leaves.Go(func() error { return d.persist(func() error { return d.unlink(in.dir, e) }) })
 		}
 	}
-	err := leaves.Wait()
-	for _, e := range entries {
-		if err == nil && e.Kind == xref.Directory {
-			err = d.removeDirectory(e.Ref, dir, func() error { return d.unlink(dir, e) })
-		}
-	}
-	return err
+	return leaves.Wait()
 }
 
 func (d *deletion) unlink(dir xref.Ref, e stored.Entry) error {
