@@ -7,6 +7,8 @@
 //	admin.sock    the admin API, for whoever may enter the directory
 //	index/        the Badger index
 //	partitions/   the bundled partitions
+//
+// So a disk that is full or read-only does not stop a gateway that has run here before.
 package datadir
 
 import (
@@ -19,7 +21,10 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
+	"time"
 )
 
 // Default is the directory that is used when none is named.
@@ -27,19 +32,29 @@ const Default = "nfsq-data"
 
 // Dir is a data directory that this process has locked.
 type Dir struct {
-	Path string
-	lock *os.File
+	Path    string
+	lock    *os.File
+	trouble atomic.Pointer[error]
+
+	mu      sync.Mutex        // guards the fields below
+	unsaved map[string][]byte // files that the disk has refused so far
+	retry   *time.Timer
 }
 
 // Lock makes the directory if it is missing, and keeps other gateways out until Close.
 func Lock(path string) (*Dir, error) {
-	d := &Dir{Path: path}
+	d := &Dir{Path: path, unsaved: map[string][]byte{}}
 	if name := d.foreignFile(); name != "" {
 		return nil, fmt.Errorf("%s is not a gateway's, and a gateway would take it for its own; name an empty directory with --data", d.Join(name))
 	}
 	err := os.MkdirAll(path, 0o700)
 	if err == nil {
 		d.lock, err = os.OpenFile(d.Join("lock"), os.O_RDWR|os.O_CREATE, 0o600)
+	}
+	if errors.Is(err, syscall.EROFS) {
+		if lock, unreadable := os.Open(d.Join("lock")); unreadable == nil {
+			d.lock, err = lock, nil
+		}
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot use the data directory; name a writable one with --data: %w", err)
@@ -70,7 +85,10 @@ func (d *Dir) foreignFile() string {
 }
 
 // Close lets the next gateway in.
-func (d *Dir) Close() { _ = d.lock.Close() }
+func (d *Dir) Close() {
+	d.stopSaving()
+	_ = d.lock.Close()
+}
 
 // Join returns the path of a file in the directory.
 func (d *Dir) Join(name string) string { return filepath.Join(d.Path, name) }
@@ -86,7 +104,7 @@ const memoryFile = "gateway.json"
 
 // Recall returns what was last remembered, or a new Memory.
 func (d *Dir) Recall() (m Memory, err error) {
-	text, err := os.ReadFile(d.Join(memoryFile))
+	text, err := d.read(memoryFile)
 	if errors.Is(err, fs.ErrNotExist) {
 		m.Nonce = rand.Text()
 		return m, d.Remember(m)
@@ -100,13 +118,14 @@ func (d *Dir) Recall() (m Memory, err error) {
 	return m, nil
 }
 
-// Remember stores m.
+// Remember stores m, now or once the disk allows.
 func (d *Dir) Remember(m Memory) error {
 	text, err := json.MarshalIndent(m, "", "  ")
 	if err != nil {
 		return err
 	}
-	return d.Store(memoryFile, append(text, '\n'))
+	d.keep(memoryFile, append(text, '\n'))
+	return nil
 }
 
 // Identity names the gateway that runs here. A copy of the directory is another gateway.
@@ -122,12 +141,13 @@ func (d *Dir) Identity(m Memory) (string, error) {
 
 // Token returns the admin API's token, which it makes on first use.
 func (d *Dir) Token() (string, error) {
-	text, err := os.ReadFile(d.Join("token"))
+	text, err := d.read("token")
 	if token := strings.TrimSpace(string(text)); token != "" || err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return token, err
 	}
 	token := rand.Text()
-	return token, d.Store("token", []byte(token+"\n"))
+	d.keep("token", []byte(token+"\n"))
+	return token, nil
 }
 
 // Store replaces a file, atomically and durably. Only the owner can read it.
@@ -143,6 +163,7 @@ func (d *Dir) Store(name string, content []byte) error {
 		err = os.Rename(next, d.Join(name))
 	}
 	if err != nil {
+		_ = os.Remove(next)
 		return err
 	}
 	dir, err := os.Open(d.Path)

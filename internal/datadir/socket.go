@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"syscall"
 )
 
 const (
@@ -38,6 +39,16 @@ func withSocketPath(dir string, use func(path string) error) error {
 
 // Listen opens the directory's socket, for its owner alone.
 func (d *Dir) Listen() (net.Listener, error) {
+	l, err := d.listenOnDisk()
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) || errors.Is(err, syscall.EROFS) || errors.Is(err, syscall.EIO) {
+		if spare, unavailable := listenOffDisk(d.Path); unavailable == nil {
+			return spare, nil
+		}
+	}
+	return l, err
+}
+
+func (d *Dir) listenOnDisk() (net.Listener, error) {
 	// The directory may be open to others, so the socket is made where they cannot reach it.
 	private := d.Join(privateDir)
 	err := os.RemoveAll(private)
@@ -70,6 +81,9 @@ func Dial(ctx context.Context, dir string) (conn net.Conn, err error) {
 		conn, err = new(net.Dialer).DialContext(ctx, "unix", path)
 		return err
 	})
+	if errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ECONNREFUSED) {
+		conn, err = dialOffDisk(ctx, dir)
+	}
 	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil, ctx.Err()

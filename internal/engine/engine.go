@@ -6,6 +6,7 @@ import (
 	"errors"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -70,13 +71,12 @@ func Open(ctx context.Context, opts Options) (_ *Engine, err error) {
 	e := &Engine{Log: opts.Pool.Log}
 	if opts.IndexDir == "" {
 		if e.temporary, err = os.MkdirTemp("", "nfsq-index-"); err != nil {
-			return nil, err
+			opts.IndexDir = filepath.Join(os.DevNull, "index") // cannot be made, so the index stays in memory
+		} else {
+			opts.IndexDir = e.temporary
 		}
-		opts.IndexDir = e.temporary
 	}
-	if e.index, err = index.Open(opts.IndexDir, min(opts.Cache/3, maxIndexMemory)); err != nil {
-		return nil, errors.Join(err, os.RemoveAll(e.temporary))
-	}
+	e.index = index.Open(opts.IndexDir, min(opts.Cache/3, maxIndexMemory), e.Log)
 	opts.Pool.Format = catalog.Format
 	if e.Pool, err = pool.Open(ctx, opts.Pool); err != nil {
 		_ = e.closeIndex()
@@ -115,4 +115,10 @@ func (e *Engine) close(ctx context.Context, release bool) error {
 	return e.closeIndex()
 }
 
-func (e *Engine) closeIndex() error { return errors.Join(e.index.Close(), os.RemoveAll(e.temporary)) }
+func (e *Engine) closeIndex() error {
+	e.index.Close()
+	return os.RemoveAll(e.temporary)
+}
+
+// IndexTrouble returns why the index cannot use its disk, or nil.
+func (e *Engine) IndexTrouble() error { return e.index.Trouble() }

@@ -2,6 +2,7 @@ package index
 
 import (
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"runtime"
@@ -15,9 +16,8 @@ import (
 var must = storedtest.Must
 
 func open(t *testing.T, dir string) *Index {
-	x, err := Open(dir, 0)
-	must(t, err)
-	t.Cleanup(func() { _ = x.db.Close() })
+	x := Open(dir, 0, slog.New(slog.DiscardHandler))
+	t.Cleanup(x.Close)
 	return x
 }
 
@@ -26,7 +26,7 @@ const keys = 2000
 func key(i int) []byte { return fmt.Appendf(nil, "key-%04d", i) }
 
 func fill(t *testing.T, x *Index) {
-	batch := x.NewBatch()
+	batch := NewBatch(x.For(nil))
 	for i := range keys {
 		batch.Set(key(i), fmt.Appendf(nil, "value-%04d", i))
 	}
@@ -35,7 +35,7 @@ func fill(t *testing.T, x *Index) {
 
 func held(t *testing.T, x *Index) (n int) {
 	for i := range keys {
-		value, err := x.Get(key(i))
+		value, err := x.For(nil).Get(key(i))
 		if must(t, err); value != nil {
 			n++
 		}
@@ -71,7 +71,7 @@ func TestAClosedIndexIsKeptWholeOrNotAtAll(t *testing.T) {
 			dir := t.TempDir()
 			x := open(t, dir)
 			fill(t, x)
-			must(t, x.Close())
+			x.Close()
 			edit(t, dir, tc.file, tc.change)
 			if got := held(t, open(t, dir)); got != tc.want {
 				t.Errorf("it has %d of %d keys, want %d", got, keys, tc.want)
@@ -82,7 +82,7 @@ func TestAClosedIndexIsKeptWholeOrNotAtAll(t *testing.T) {
 
 func TestAnUnclosedIndexIsTrustedUntilTheMachineRestarts(t *testing.T) {
 	dir, sameBoot, nextBoot := t.TempDir(), t.TempDir(), t.TempDir()
-	must(t, open(t, dir).Close()) // this close must not vouch for the next run
+	open(t, dir).Close() // this close must not vouch for the next run
 	fill(t, open(t, dir))
 	must(t, os.CopyFS(sameBoot, os.DirFS(dir))) // what a killed process leaves
 	must(t, os.CopyFS(nextBoot, os.DirFS(dir)))
@@ -100,19 +100,20 @@ func TestAFailureWithdrawsTrust(t *testing.T) {
 	dir := t.TempDir()
 	x := open(t, dir)
 	fill(t, x)
-	batch := x.NewBatch()
+	batch := NewBatch(x.For(nil))
 	if batch.Set(nil, nil); batch.Flush() == nil {
 		t.Fatal("an empty key was taken")
 	}
-	must(t, x.Close())
+	x.Close()
 	if got := held(t, open(t, dir)); got != 0 {
 		t.Errorf("it has %d keys", got)
 	}
 }
 
-func TestScanAndGetSeeTheLastChangeOfABatch(t *testing.T) {
-	x := open(t, t.TempDir())
-	batch := x.NewBatch()
+func TestScanAndGetSeeTheLastChangeOfABatch(t *testing.T) { checkScan(t, open(t, t.TempDir())) }
+
+func checkScan(t *testing.T, x *Index) {
+	batch := NewBatch(x.For(nil))
 	for _, key := range []string{"a9", "b1", "b2", "b3", "b4", "b5", "c0"} {
 		batch.Delete([]byte(key))
 		batch.Set([]byte(key), make([]byte, stored.MaxValue)) // so that it takes several transactions
@@ -121,14 +122,14 @@ func TestScanAndGetSeeTheLastChangeOfABatch(t *testing.T) {
 	batch.Set([]byte("b4"), nil)
 	must(t, batch.Flush())
 	var got []string
-	must(t, x.Scan([]byte("b"), []byte("b2"), func(key, value []byte) bool {
+	must(t, x.For(nil).Scan([]byte("b"), []byte("b2"), func(key, value []byte) bool {
 		got = append(got, fmt.Sprintf("%s:%d", key, len(value)))
 		return true
 	}))
 	if !slices.Equal(got, []string{"b2:262144", "b4:0", "b5:262144"}) {
 		t.Errorf("scanned %v", got)
 	}
-	if value, err := x.Get([]byte("b4")); value == nil || err != nil {
+	if value, err := x.For(nil).Get([]byte("b4")); value == nil || err != nil {
 		t.Errorf("an empty value is taken for none: %v", err)
 	}
 }

@@ -12,8 +12,8 @@ import (
 )
 
 // unmapPages takes the pages of Badger's tables out of this process. They stay in the kernel's cache.
-func (x *Index) unmapPages() {
-	dir, err := filepath.EvalSymlinks(x.db.Opts().Dir)
+func (d *diskStore) unmapPages() {
+	dir, err := filepath.EvalSymlinks(d.db.Opts().Dir)
 	if err == nil {
 		dir, err = filepath.Abs(dir)
 	}
@@ -22,14 +22,14 @@ func (x *Index) unmapPages() {
 	}
 	names := func() map[string]bool {
 		all := map[string]bool{}
-		for _, t := range x.db.Tables() {
+		for _, t := range d.db.Tables() {
 			all[table.NewFilename(t.ID, dir)] = true
 		}
 		return all
 	}
 	// An iterator keeps the tables of its time mapped, so that their addresses cannot come to be other memory.
 	before := names()
-	_ = x.db.View(func(txn *badger.Txn) error {
+	_ = d.db.View(func(txn *badger.Txn) error {
 		defer txn.NewIterator(badger.IteratorOptions{}).Close()
 		after := names()
 		pinned := func(name string) bool { return before[name] && after[name] }

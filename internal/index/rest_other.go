@@ -2,4 +2,4 @@
 
 package index
 
-func (*Index) unmapPages() {}
+func (*diskStore) unmapPages() {}

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"nfsquared/internal/index"
 	"nfsquared/internal/stored"
 )
 
@@ -60,7 +61,7 @@ func (t *Tree) Stage(ctx context.Context, gen Generation, changes map[ID]Change)
 		var level []staged
 		for id, change := range changes {
 			if id.Kind == kind {
-				level = append(level, staged{id: id, items: slices.SortedFunc(slices.Values(change.Items), deletesFirst), repaired: repairs[id]})
+				level = append(level, staged{id: id, items: slices.SortedFunc(slices.Values(change.Items), deletesFirst), repaired: repairs[id] != nil})
 			}
 		}
 		group, ctx := errgroup.WithContext(ctx)
@@ -249,15 +250,16 @@ func (t *Tree) publishTable(ctx context.Context, table staged) error {
 		delete(t.remains, table.id) // so the new file is read back
 		t.mu.Unlock()
 	}
-	have, present, err := t.stamp(table.id)
+	store := t.store(table.id)
+	have, present, err := t.stamp(store, table.id)
 	if err == nil && slices.Equal(have, table.from.Parts) && present == (len(have) > 0) {
-		err = t.update(table.id, table.to, func(each func(stored.Item) error) error { return eachItem(table.items, each) })
+		err = t.update(store, table.id, table.to, func(each func(stored.Item) error) error { return eachItem(table.items, each) })
 		if err == nil {
-			t.states.Put(table.id, state{empty: len(table.to.Parts) == 0})
+			t.states.Put(table.id, state{empty: len(table.to.Parts) == 0, store: store})
 			return nil
 		}
 	}
-	if err != nil {
+	if err != nil && !errors.Is(err, index.ErrDiscarded) {
 		t.log.Error("cannot update the index", "err", err)
 	}
 	t.states.Delete(table.id) // the next reader catches up from the partition

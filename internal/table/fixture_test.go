@@ -36,9 +36,9 @@ type indexes struct {
 }
 
 func newIndexes(t *testing.T) *indexes {
-	idx, err := index.Open(t.TempDir(), 64<<20)
-	must(t, err)
-	t.Cleanup(func() { must(t, idx.Close()) })
+	idx := index.Open(t.TempDir(), 64<<20, slog.New(slog.DiscardHandler))
+	must(t, idx.Trouble())
+	t.Cleanup(idx.Close)
 	return &indexes{Index: idx}
 }
 

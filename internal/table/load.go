@@ -18,6 +18,7 @@ import (
 // state is what is known of a table whose index keys are up to date, or cannot be.
 type state struct {
 	empty  bool
+	store  index.Store // has the keys
 	damage error
 	found  time.Time // when the damage was
 }
@@ -28,7 +29,7 @@ const damageMemory = 10 * time.Second
 // ready brings a table's index keys up to date.
 func (t *Tree) ready(ctx context.Context, id ID) (state, error) {
 	st, ok := t.states.Get(id)
-	if ok && (st.damage == nil || time.Since(st.found) < damageMemory) {
+	if ok && !st.store.Discarded() && (st.damage == nil || time.Since(st.found) < damageMemory) {
 		return st, st.damage
 	}
 	loaded := t.loads.DoChan(t.loadKey(id), func() (any, error) { return t.load(id) })
@@ -69,9 +70,12 @@ func (t *Tree) load(id ID) (st state, err error) {
 		return state{}, err
 	}
 	err = t.withTable(t.life, id, func(at Location) error {
-		var err error
-		if st.empty = len(at.Parts) == 0; !st.empty {
-			err = t.catchUp(id, at)
+		err := index.ErrDiscarded
+		for errors.Is(err, index.ErrDiscarded) {
+			st.store, err = t.store(id), nil
+			if st.empty = len(at.Parts) == 0; !st.empty {
+				err = t.catchUp(st.store, id, at)
+			}
 		}
 		if errors.Is(err, stored.ErrDamaged) {
 			t.log.Error("stored metadata is damaged; run `nfsq fsck --repair`", "err", err)
@@ -86,14 +90,14 @@ func (t *Tree) load(id ID) (st state, err error) {
 }
 
 // stamp returns the parts that are indexed, and whether the index has any keys of the table.
-func (t *Tree) stamp(id ID) (parts []Part, present bool, err error) {
+func (t *Tree) stamp(store index.Store, id ID) (parts []Part, present bool, err error) {
 	t.mu.Lock()
 	parts, present = t.remains[id]
 	t.mu.Unlock()
 	if present {
 		return parts, true, nil
 	}
-	b, err := t.index.Get(t.indexKey(id, stampSpace, nil))
+	b, err := store.Get(t.indexKey(id, stampSpace, nil))
 	if b == nil {
 		return nil, false, err
 	}
@@ -104,8 +108,8 @@ func (t *Tree) stamp(id ID) (parts []Part, present bool, err error) {
 	return indexed.Parts, true, nil
 }
 
-func (t *Tree) catchUp(id ID, at Location) error {
-	have, present, err := t.stamp(id)
+func (t *Tree) catchUp(store index.Store, id ID, at Location) error {
+	have, present, err := t.stamp(store, id)
 	if err != nil || slices.Equal(have, at.Parts) {
 		return err
 	}
@@ -116,19 +120,19 @@ func (t *Tree) catchUp(id ID, at Location) error {
 	fill := func(each func(stored.Item) error) error { return t.readParts(t.life, id, at.Parts, have, each) }
 	if leadsTo(have, at.Parts) {
 		// If the tail does not follow on what was indexed, the partition has another history.
-		if err := t.update(id, at, fill); !errors.Is(err, stored.ErrDamaged) {
+		if err := t.update(store, id, at, fill); !errors.Is(err, stored.ErrDamaged) {
 			return err
 		}
 	}
 	have = nil
 	if present {
-		if err := t.wipe(id); err != nil {
+		if err := t.wipe(store, id); err != nil {
 			return err
 		}
 	}
-	err = t.update(id, at, fill)
+	err = t.update(store, id, at, fill)
 	if mirrors := t.mirrors(); mirrors != nil && errors.Is(err, stored.ErrDamaged) {
-		return t.loadFromMirrors(mirrors, id, at, err)
+		return t.loadFromMirrors(mirrors, store, id, at, err)
 	}
 	return err
 }
@@ -141,8 +145,8 @@ func leadsTo(have, want []Part) bool {
 }
 
 // update applies items to a table's index keys and stamps them with at.
-func (t *Tree) update(id ID, at Location, items func(each func(stored.Item) error) error) error {
-	batch, stamp := t.index.NewBatch(), t.indexKey(id, stampSpace, nil)
+func (t *Tree) update(store index.Store, id ID, at Location, items func(each func(stored.Item) error) error) error {
+	batch, stamp := index.NewBatch(store), t.indexKey(id, stampSpace, nil)
 	batch.Set(stamp, nil) // matches no location, should the rest be cut short
 	err := items(func(item stored.Item) error { return t.indexItem(batch, id, item) })
 	partial := t.restampRemains(id, nil)
@@ -191,15 +195,15 @@ func (t *Tree) indexItem(batch *index.Batch, id ID, item stored.Item) error {
 }
 
 // wipe empties a table's index keys.
-func (t *Tree) wipe(id ID) error {
+func (t *Tree) wipe(store index.Store, id ID) error {
 	t.forget(id)
 	t.rebuilds.Add(1)
 	t.mu.Lock()
 	delete(t.remains, id)
 	t.mu.Unlock()
-	batch := t.index.NewBatch()
+	batch := index.NewBatch(store)
 	batch.Set(t.indexKey(id, stampSpace, nil), nil)
-	err := t.index.Scan(t.tablePrefix(id, 0), t.indexKey(id, itemSpace, nil), func(key, _ []byte) bool {
+	err := store.Scan(t.tablePrefix(id, 0), t.indexKey(id, itemSpace, nil), func(key, _ []byte) bool {
 		batch.Delete(bytes.Clone(key))
 		return true
 	})

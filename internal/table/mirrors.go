@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"nfsquared/internal/index"
 	"nfsquared/internal/stored"
 )
 
@@ -23,11 +24,11 @@ func (t *Tree) mirrors() Mirrored {
 }
 
 // loadFromMirrors indexes a table anew, taking each part from a mirror where it is whole.
-func (t *Tree) loadFromMirrors(mirrors Mirrored, id ID, at Location, damage error) error {
-	if err := t.wipe(id); err != nil {
+func (t *Tree) loadFromMirrors(mirrors Mirrored, store index.Store, id ID, at Location, damage error) error {
+	if err := t.wipe(store, id); err != nil {
 		return err
 	}
-	err := t.update(id, at, func(each func(stored.Item) error) (err error) {
+	err := t.update(store, id, at, func(each func(stored.Item) error) (err error) {
 		for i := 0; err == nil && i < len(at.Parts); i++ {
 			err = mirrors.FromAnyCopy(t.life, func(ctx context.Context) error {
 				// Only its end shows that a part is the one that was written.

@@ -13,6 +13,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
 	"log/slog"
 	"slices"
 	"sync"
@@ -49,8 +50,8 @@ type Tree struct {
 	locks    keylock.Set[ID] // guards a table's state and index keys; a child's is taken before its parent's
 	rebuilds atomic.Uint64   // grows before a table's index keys are wiped
 
-	mu        sync.Mutex // guards toRewrite and remains
-	toRewrite map[ID]bool
+	mu        sync.Mutex         // guards toRewrite and remains
+	toRewrite map[ID]index.Store // the salvaged tables, and where their salvage lies
 	// remains holds the stamps of tables of which the index has only what salvage found.
 	// They must not outlast the process: the index would pass for a copy of the files.
 	remains map[ID][]Part
@@ -63,7 +64,7 @@ func Open(life context.Context, catalog xref.CatalogID, files stored.Files, idx 
 		life: life, catalog: catalog, files: files, index: idx, log: log,
 		states:    cache.New(knownTables, func(ID, state) int { return 1 }),
 		readers:   semaphore.NewWeighted(parallelIO),
-		toRewrite: map[ID]bool{},
+		toRewrite: map[ID]index.Store{},
 		remains:   map[ID][]Part{},
 	}
 	t.meta.Store(&meta)
@@ -93,15 +94,28 @@ func (t *Tree) indexKey(id ID, space byte, key []byte) []byte {
 	return append(append(t.tablePrefix(id, 1+len(key)), space), key...)
 }
 
+// store returns where a table's index keys are now. The caller has the table's lock.
+func (t *Tree) store(id ID) index.Store {
+	store := t.index.For(t.tablePrefix(id, 0))
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if in, salvaged := t.toRewrite[id]; salvaged && in != store { // the table is damaged again
+		delete(t.toRewrite, id)
+		delete(t.remains, id)
+	}
+	return store
+}
+
 // read runs query once the table is indexed, unless it is empty.
-func (t *Tree) read(ctx context.Context, id ID, query func() error) error {
+func (t *Tree) read(ctx context.Context, id ID, query func(index.Store) error) error {
 	for {
 		before := t.rebuilds.Load()
 		st, err := t.ready(ctx, id)
 		if err != nil || st.empty {
 			return err
 		}
-		if err := query(); err != nil || t.rebuilds.Load() == before {
+		err = query(st.store)
+		if !errors.Is(err, index.ErrDiscarded) && (err != nil || t.rebuilds.Load() == before) {
 			return err
 		}
 	}
@@ -113,8 +127,8 @@ func (t *Tree) Get(ctx context.Context, id ID, key []byte) ([]byte, error) {
 }
 
 func (t *Tree) get(ctx context.Context, id ID, space byte, key []byte) (value []byte, err error) {
-	err = t.read(ctx, id, func() error {
-		value, err = t.index.Get(t.indexKey(id, space, key))
+	err = t.read(ctx, id, func(store index.Store) error {
+		value, err = store.Get(t.indexKey(id, space, key))
 		return err
 	})
 	return value, err
@@ -141,10 +155,10 @@ func (t *Tree) Page(ctx context.Context, id ID, prefix, from []byte, limit int) 
 		from = prefix
 	}
 	skip := len(t.indexKey(id, itemSpace, nil))
-	err = t.read(ctx, id, func() error {
+	err = t.read(ctx, id, func(store index.Store) error {
 		items = items[:0]
 		var arena []byte
-		return t.index.Scan(t.indexKey(id, itemSpace, prefix), t.indexKey(id, itemSpace, from), func(key, value []byte) bool {
+		return store.Scan(t.indexKey(id, itemSpace, prefix), t.indexKey(id, itemSpace, from), func(key, value []byte) bool {
 			if n := len(key) + len(value); cap(arena)-len(arena) < n {
 				arena = make([]byte, 0, max(n, 4<<10))
 			}

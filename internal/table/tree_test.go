@@ -10,6 +10,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"nfsquared/internal/index"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/stored/storedtest"
 	"nfsquared/xref"
@@ -80,7 +81,7 @@ func TestAHugeDirectoryIsCompactedFromTheIndexUnlessThatLostKeys(t *testing.T) {
 		items := r.manyEntries(16000)
 		r.change(dirA, items...)
 		if lose {
-			batch := r.index.NewBatch()
+			batch := index.NewBatch(r.store(dirA))
 			batch.Delete(r.indexKey(dirA, itemSpace, items[15000].Key))
 			must(t, batch.Flush())
 		}

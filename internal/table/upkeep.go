@@ -12,6 +12,7 @@ import (
 	"slices"
 	"strconv"
 
+	"nfsquared/internal/index"
 	"nfsquared/internal/stored"
 )
 
@@ -28,9 +29,10 @@ func (t *Tree) Verify(ctx context.Context, id ID) error {
 func (t *Tree) Salvage(ctx context.Context, id ID) (whole bool, err error) {
 	err = t.withTable(ctx, id, func(at Location) error {
 		t.restampRemains(id, nil) // an earlier salvage is no copy
-		have, _, err := t.stamp(id)
+		store := t.store(id)
+		have, _, err := t.stamp(store, id)
 		if whole = slices.Equal(have, at.Parts); err == nil && !whole {
-			err = t.indexRemains(ctx, id, at)
+			err = t.indexRemains(ctx, store, id, at)
 		}
 		if err != nil {
 			return err
@@ -38,13 +40,13 @@ func (t *Tree) Salvage(ctx context.Context, id ID) (whole bool, err error) {
 		t.forget(id)
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		t.toRewrite[id] = true
+		t.toRewrite[id] = store
 		return nil
 	})
 	return whole, err
 }
 
-func (t *Tree) indexRemains(ctx context.Context, id ID, at Location) error {
+func (t *Tree) indexRemains(ctx context.Context, store index.Store, id ID, at Location) error {
 	live := merged{}
 	for _, part := range at.Parts {
 		file, err := stored.ReadFile(ctx, t.files, FileName(id, part.Generation), int(part.Length))
@@ -61,13 +63,19 @@ func (t *Tree) indexRemains(ctx context.Context, id ID, at Location) error {
 	} else if err := t.findChildren(ctx, id, live); err != nil {
 		return err
 	}
-	if err := t.wipe(id); err != nil {
+	if err := t.wipe(store, id); err != nil {
 		return err
 	}
 	t.mu.Lock()
 	t.remains[id] = nil
 	t.mu.Unlock()
-	return t.update(id, at, live.each)
+	err := t.update(store, id, at, live.each)
+	if err != nil {
+		t.mu.Lock()
+		delete(t.remains, id)
+		t.mu.Unlock()
+	}
+	return err
 }
 
 // findChildren puts into live a location for every table below id that has files. The
