@@ -1,10 +1,12 @@
 package admin
 
 import (
+	"errors"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -53,15 +55,11 @@ func TestConnectionsAreLimited(t *testing.T) {
 		return conn, err == nil
 	}
 	first, firstAnswered := connect()
-	if _, answered := connect(); !firstAnswered || answered {
+	if _, answered := connect(); !firstAnswered || !answered {
 		t.Fatalf("the first connection was answered: %v, and the second: %v", firstAnswered, answered)
 	}
-	_ = first.Close()
-	for deadline := time.Now().Add(time.Minute); ; time.Sleep(10 * time.Millisecond) {
-		if _, answered := connect(); answered {
-			return
-		} else if time.Now().After(deadline) {
-			t.Fatal("a closed connection keeps its place")
-		}
+	_ = first.SetReadDeadline(time.Now().Add(time.Minute))
+	if _, err := io.ReadAll(first); errors.Is(err, os.ErrDeadlineExceeded) {
+		t.Error("both connections are open")
 	}
 }

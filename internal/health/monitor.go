@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"nfsquared/internal/cluster"
+	"nfsquared/internal/datadir"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/jobs"
 )
@@ -13,6 +14,7 @@ import (
 // Options are what checks look at besides the engine. Any may be left out.
 type Options struct {
 	Node *cluster.Node // in a cluster
+	Data *datadir.Dir
 	// CheckRules says why no client can meet an export's rules at this gateway.
 	CheckRules func(rules []string) error
 }

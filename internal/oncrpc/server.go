@@ -15,6 +15,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"nfsquared/internal/sockets"
 )
 
 const (
@@ -60,6 +62,7 @@ type Server struct {
 	workers    workerPool
 	clock      clock
 	sweeper    sync.Once
+	sockets    sockets.Group
 
 	mu        sync.Mutex // guards the fields below
 	listeners map[net.Listener]struct{}
@@ -225,6 +228,7 @@ func (s *Server) start(socket net.Conn, route Route) bool {
 		return false
 	}
 	c := newServerConn(s, socket, route)
+	s.sockets.Add(c)
 	if s.conns[c] = struct{}{}; s.shortcut {
 		shortcuts.Store(c.ends(), c)
 	}
@@ -236,6 +240,7 @@ func (s *Server) forget(c *serverConn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.conns, c)
+	s.sockets.Remove(c)
 	if s.stopping && s.empty() {
 		close(s.drained)
 	}

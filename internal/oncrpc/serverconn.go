@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"nfsquared/internal/bufpool"
+	"nfsquared/internal/sockets"
 	"nfsquared/internal/xdr"
 )
 
@@ -131,6 +132,13 @@ func (c *serverConn) close() {
 	c.stopOnce.Do(func() { close(c.stop) })
 	_ = c.socket.Close() // it may be closed already
 }
+
+// Activity and Evict let the connection give way when the process is short of descriptors.
+func (c *serverConn) Activity() sockets.Activity {
+	return sockets.Activity{Idle: c.idle.elapsed(), Silent: c.traffic.calls.Load() == 0, Busy: c.serving.Load() > 0}
+}
+
+func (c *serverConn) Evict() { c.close() }
 
 // Read feeds the record reader, which calls it only when its buffer runs dry.
 func (c *serverConn) Read(b []byte) (int, error) {
