@@ -3,13 +3,15 @@
 //
 // A script defines place(file, partitions). It can reach nothing but its
 // arguments, and its globals are frozen once it has loaded, so calls share them
-// without a lock. Every run is limited; see limits.go and meter.go.
+// without a lock. Every run is limited; see limits.go, and meter.go for how.
 package script
 
 import (
 	"fmt"
 	"maps"
+	"slices"
 
+	"go.starlark.net/resolve"
 	"go.starlark.net/starlark"
 	"go.starlark.net/syntax"
 
@@ -48,9 +50,7 @@ func (p *Policy) load(source []byte) (starlark.StringDict, error) {
 	if err != nil {
 		return nil, err
 	}
-	globals, err := Run(newThread(), tree, predeclared())
-	globals.Freeze()
-	return globals, err
+	return Run(newThread(), tree, predeclared())
 }
 
 // Parse reads a script in any of the encodings that editors save.
@@ -65,14 +65,23 @@ func Parse(name string, source []byte) (*syntax.File, error) {
 	return parse(name, text)
 }
 
-// Run runs the top level of a script, which it uses up. It adds the constants to names.
-func Run(thread *starlark.Thread, tree *syntax.File, names starlark.StringDict) (starlark.StringDict, error) {
+// Run runs the top level of a script, which it uses up, and returns its globals frozen. It adds the constants to names.
+func Run(thread *starlark.Thread, tree *syntax.File, names starlark.StringDict) (_ starlark.StringDict, err error) {
+	defer survive(&err)
 	maps.Copy(names, hooks)
 	for name, value := range constants {
 		names[name] = starlark.MakeInt64(value)
 	}
 	meter(tree)
-	program, err := starlark.FileProgram(tree, names.Has)
+	// Only the first undefined name is reported. For each, the resolver would compare the spelling of all others.
+	undefined := false
+	program, err := starlark.FileProgram(tree, func(name string) bool {
+		if names.Has(name) || starlark.Universe.Has(name) {
+			return names.Has(name)
+		}
+		defer func() { undefined = true }()
+		return undefined
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +89,33 @@ func Run(thread *starlark.Thread, tree *syntax.File, names starlark.StringDict) 
 		_, at := program.Load(0)
 		return nil, syntax.Error{Pos: at, Msg: "load is not available; put everything in this file"}
 	}
-	return program.Init(thread, names)
+	globals, err := program.Init(thread, names)
+	if err != nil {
+		return nil, err
+	}
+	if name, err := budgetOf(thread).freeze(globals); err != nil {
+		return nil, syntax.Error{Pos: bindingOf(tree, name), Msg: err.Error()}
+	}
+	return globals, nil
+}
+
+// bindingOf returns where a global of a compiled script is first set.
+func bindingOf(tree *syntax.File, name string) syntax.Position {
+	globals := tree.Module.(*resolve.Module).Globals
+	return globals[slices.IndexFunc(globals, func(b *resolve.Binding) bool { return b.First.Name == name })].First.NamePos
+}
+
+// Call calls a script's function, or a built-in one that a script has named, within the limits of a thread from NewThread.
+func Call(thread *starlark.Thread, fn starlark.Callable, args ...starlark.Value) (_ starlark.Value, err error) {
+	defer survive(&err)
+	return starlark.Call(thread, metered(fn), args, nil)
+}
+
+// survive turns a panic of the interpreter into an error. Scripts are stored, so one would end every start.
+func survive(err *error) {
+	if cause := recover(); cause != nil {
+		*err = fmt.Errorf("the interpreter failed on it: %v", cause)
+	}
 }
 
 // TakesTwoArguments reports whether fn can be called with two.
@@ -102,7 +137,7 @@ func TakesTwoArguments(fn *starlark.Function) bool {
 
 // Place calls the script. The Choice is empty if it returns None.
 func (p *Policy) Place(f placement.File, candidates []placement.Partition) (placement.Choice, error) {
-	result, err := starlark.Call(newThread(), p.place, starlark.Tuple{&file{f}, offer(candidates)}, nil)
+	result, err := Call(newThread(), p.place, &file{f}, offer(candidates))
 	if err != nil {
 		return placement.Choice{}, p.locate(err)
 	}

@@ -67,8 +67,26 @@ type call struct {
 }
 
 func (c call) unpack(pairs ...any) error {
-	return starlark.UnpackArgs(c.name, c.args, c.kwargs, pairs...)
+	if err := starlark.UnpackArgs(c.name, c.args, c.kwargs, pairs...); err != nil {
+		return err
+	}
+	bytes := 0
+	for _, target := range pairs {
+		if p, ok := target.(*treePath); ok {
+			bytes += treeBytes + len(p.Path)*nameBytes
+		}
+	}
+	return script.Charge(c.thread, bytes)
 }
+
+// What a spec pays for the things that it keeps, in bytes.
+const (
+	treeBytes   = 64
+	nameBytes   = 32
+	sourceBytes = 1 << 10
+)
+
+const maxPath = 4096
 
 // treePath unpacks a path.
 type treePath struct{ view.Path }
@@ -77,6 +95,9 @@ func (p *treePath) Unpack(v starlark.Value) (err error) {
 	text, ok := starlark.AsString(v)
 	if !ok {
 		return fmt.Errorf("got %s, want a path in a string", v.Type())
+	}
+	if len(text) > maxPath {
+		return fmt.Errorf("the path %.80q has over %d bytes", text, maxPath)
 	}
 	p.Path, err = view.ParsePath(text)
 	return err
@@ -128,6 +149,12 @@ func (e *evaluation) source(c call, open func(string) (*view.Tree, error)) (star
 	}
 	if e.done {
 		return nil, errLateSource
+	}
+	if len(argument) > maxPath {
+		return nil, fmt.Errorf("%s: %.80q has over %d bytes", c.name, argument, maxPath)
+	}
+	if err := script.Charge(c.thread, sourceBytes+len(argument)); err != nil {
+		return nil, err
 	}
 	t, err := open(argument)
 	if err != nil {
@@ -199,7 +226,9 @@ func (e *evaluation) merge(c call) (starlark.Value, error) {
 	if f, ok := decide.(*starlark.Function); ok && !script.TakesTwoArguments(f) {
 		return nil, fmt.Errorf("merge: the conflict function must take two arguments: def %s(path, versions)", f.Name())
 	}
-	c.thread.Steps += uint64(len(members))
+	if err := script.Charge(c.thread, treeBytes+len(members)*nameBytes); err != nil {
+		return nil, err
+	}
 	return e.value(view.Merge(members, e.conflictOf(decide)))
 }
 

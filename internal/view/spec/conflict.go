@@ -11,6 +11,7 @@ import (
 	"go.starlark.net/starlark"
 	"go.starlark.net/syntax"
 
+	"nfsquared/internal/script"
 	"nfsquared/internal/view"
 )
 
@@ -28,7 +29,7 @@ func (c *conflict) Freeze()               {}
 func (c *conflict) Truth() starlark.Bool  { return true }
 func (c *conflict) Hash() (uint32, error) { return starlark.String(c.name).Hash() }
 
-func (c *conflict) CallInternal(_ *starlark.Thread, args starlark.Tuple, kwargs []starlark.Tuple) (starlark.Value, error) {
+func (c *conflict) CallInternal(thread *starlark.Thread, args starlark.Tuple, kwargs []starlark.Tuple) (starlark.Value, error) {
 	var (
 		at    treePath
 		trees starlark.Iterable
@@ -36,7 +37,14 @@ func (c *conflict) CallInternal(_ *starlark.Thread, args starlark.Tuple, kwargs 
 	if err := starlark.UnpackArgs(c.name, args, kwargs, "path", &at, "versions", &trees); err != nil {
 		return nil, err
 	}
+	if starlark.Len(trees) < 0 {
+		return nil, wrongType(c.name+": versions", trees, "a list")
+	}
+	if err := script.Charge(thread, starlark.Len(trees)*treeBytes); err != nil {
+		return nil, err
+	}
 	var versions []view.Version
+	taken := map[string]bool{}
 	for _, v := range slices.Collect(starlark.Elements(trees)) {
 		t, ok := v.(*tree)
 		if !ok {
@@ -47,10 +55,11 @@ func (c *conflict) CallInternal(_ *starlark.Thread, args starlark.Tuple, kwargs 
 			return nil, err
 		}
 		label := t.label
-		if label == "" || slices.ContainsFunc(versions, func(v view.Version) bool { return v.Label == label }) {
+		if label == "" || taken[label] {
 			label = "+" + strconv.Itoa(len(versions))
 		}
 		if top != nil {
+			taken[label] = true
 			versions = append(versions, view.Version{Label: label, Node: top.Node})
 		}
 	}
@@ -77,7 +86,7 @@ func (e *evaluation) conflictOf(decide starlark.Callable) *view.Conflict {
 				t := e.found(path.Base(at), v.Node)
 				given[i], t.label = t, v.Label
 			}
-			result, err := starlark.Call(thread, decide, starlark.Tuple{starlark.String(at), starlark.NewList(given)}, nil)
+			result, err := script.Call(thread, decide, starlark.String(at), starlark.NewList(given))
 			if err != nil {
 				return err
 			}

@@ -98,7 +98,6 @@ func Evaluate(ctx context.Context, filename string, source []byte, opts Options)
 		if err != nil {
 			return err
 		}
-		globals.Freeze()
 		switch root := globals["root"].(type) {
 		case *tree:
 			e.result.Root, e.result.RootAt, e.done = root.Tree, assigned.String(), true
