@@ -55,6 +55,22 @@ func TestAllocationCommands(t *testing.T) {
 	mustRefuse(t, lab.Nfsq("mkalloc", lookalike+"/job", "1M"), "is in no mounted pool")
 }
 
+func TestAnOrdinaryUserCanWriteToWhatItsCommandsMake(t *testing.T) {
+	t.Parallel()
+	g := lab.StartGateway(t, lab.GatewayOptions{NonRoot: true})
+	note := filepath.Join(lab.Dir(t), "note")
+	lab.Must(t, os.WriteFile(note, []byte("mine"), 0o644))
+	g.Run("mkalloc", "/pool/a", "1M")
+	g.Run("mkalloc", "/pool/a/b", "64K")
+	g.Run("volume", "create", "plain")
+	g.Run("volume", "create", "sized", "--size", "1M")
+	for _, dir := range []string{"/pool/a", "/pool/a/b", "/plain", "/sized"} {
+		g.Run("put", note, dir)
+	}
+	g.Run("mkalloc", "/pool/roots", "1M", "--owner", "0")
+	mustRefuse(t, g.Command("put", note, "/pool/roots"), "permission denied")
+}
+
 func TestKernelUserHasAllocations(t *testing.T) {
 	t.Parallel()
 	g := lab.StartGateway(t, lab.GatewayOptions{Guests: true})

@@ -4,11 +4,13 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"nfsquared/integration/internal/lab"
+	"nfsquared/internal/nfs3"
 )
 
 type mirrorStatus struct {
@@ -172,17 +174,24 @@ func TestWriteOffOfAnUnmirroredCatalog(t *testing.T) {
 	if said := r.Stdout + r.Stderr; r.Code == 0 || !strings.Contains(said, "lost+found") || !strings.Contains(said, doomed) {
 		t.Errorf("writing off a catalog: %+v", r)
 	}
-	out := filepath.Join(lab.Dir(t), "found")
-	gateway.Run("get", "/pool/lost+found", out)
 	want, err := os.ReadFile(filepath.Join(source, bigFile(0)))
 	lab.Must(t, err)
-	found := false
-	lab.Must(t, filepath.WalkDir(out, func(name string, _ os.DirEntry, err error) error {
-		got, _ := os.ReadFile(name)
-		found = found || string(got) == string(want)
-		return err
-	}))
-	if !found {
+	root := dialRawAs(t, gateway.Export, 0) // only root can enter lost+found, whoever runs the test
+	var holds func(at nfs3.DirOp) bool
+	holds = func(at nfs3.DirOp) bool {
+		found, err := root.lookup(t.Context(), at)
+		lab.Must(t, err)
+		if found.Attr.Value.Type != nfs3.TypeDir {
+			got, _ := root.readAll(t.Context(), found.Handle)
+			return string(got) == string(want)
+		}
+		names, err := root.list(t.Context(), found.Handle)
+		lab.Must(t, err)
+		return slices.ContainsFunc(names, func(name string) bool {
+			return name != "." && name != ".." && holds(nfs3.DirOp{Dir: found.Handle, Name: name})
+		})
+	}
+	if !holds(nfs3.DirOp{Dir: root.root, Name: "lost+found"}) {
 		t.Error("the file that lost its name is not in lost+found")
 	}
 }

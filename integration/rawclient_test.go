@@ -23,9 +23,14 @@ type rawClient struct {
 
 func dialRaw(t *testing.T, export lab.Export) *rawClient {
 	t.Helper()
+	return dialRawAs(t, export, lab.User)
+}
+
+func dialRawAs(t *testing.T, export lab.Export, id uint32) *rawClient {
+	t.Helper()
 	connect := func(port int) *oncrpc.Client {
 		client := oncrpc.NewClient(oncrpc.ClientOptions{
-			Cred: oncrpc.Credentials{Flavor: oncrpc.AuthSys, Machine: "test", UID: lab.User, GID: lab.User},
+			Cred: oncrpc.Credentials{Flavor: oncrpc.AuthSys, Machine: "test", UID: id, GID: id},
 			Dial: func(ctx context.Context) (net.Conn, error) {
 				return new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(export.Host, fmt.Sprint(port)))
 			},

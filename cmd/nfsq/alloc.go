@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"strconv"
 	"strings"
 	"syscall"
@@ -62,7 +63,9 @@ func mkallocCommand() *cobra.Command {
 		if req.Size, err = config.ParseSize(s.args[1]); err != nil {
 			return err
 		}
-		req.Path = s.path(0)
+		if req.Path = s.path(0); !owned {
+			req.UID, req.GID = uint32(os.Geteuid()), uint32(os.Getegid())
+		}
 		return describe(s, admin.Allocate, req, func(place *control.Place) (a admin.Allocation, err error) {
 			if owned {
 				return a, errors.New("on a mount the directory is yours, so --owner does not apply; chown gives it away")
@@ -75,7 +78,7 @@ func mkallocCommand() *cobra.Command {
 			return place.Allocation(false)
 		})
 	})
-	cmd.Flags().Func("owner", "give a new directory to `UID[:GID]` (default: root)", func(text string) error {
+	cmd.Flags().Func("owner", "give a new directory to `UID[:GID]` (default: you)", func(text string) error {
 		ids := []*uint32{&req.UID, &req.GID}
 		for i, part := range strings.SplitN(text, ":", len(ids)) {
 			id, err := strconv.ParseUint(part, 10, 32)
