@@ -24,6 +24,7 @@ import (
 	"nfsquared/internal/control"
 	"nfsquared/internal/datadir"
 	"nfsquared/internal/engine"
+	"nfsquared/internal/health"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/listen"
 	"nfsquared/internal/nlm"
@@ -105,6 +106,7 @@ type Gateway struct {
 	team       *team // nil for a lone gateway
 	calls      tally.NFS
 	visitors   func() []oncrpc.Visitor
+	watched    health.Options // what the health monitor looks at besides the engine
 
 	undo    []func(context.Context) error // what Close runs, last first
 	closing sync.Once
@@ -199,6 +201,7 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	g.watched.Bundled = bundled
 	if opts.Hints = slices.Concat(bundled, memory.URLs); fresh {
 		opts.URLs = bundled
 	}
@@ -246,7 +249,7 @@ func (g *Gateway) serveNFS(ctx context.Context, rules access.Rules, groups *acce
 	if g.team != nil {
 		programs = g.route(s)
 	}
-	rpc = oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, counted(programs, &g.calls)...)
+	rpc = oncrpc.NewServer(oncrpc.ServerOptions{Log: g.log, TLS: config.TLS, Proxies: config.ProxyFrom}, counted(g.watch(s, programs), &g.calls)...)
 	g.visitors = rpc.Visitors
 	if g.team != nil {
 		g.team.front.Store(rpc)
@@ -275,7 +278,7 @@ func (g *Gateway) serveAdmin(ctx context.Context, rules access.Rules, config Con
 	if err != nil {
 		return err
 	}
-	opts := admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS, Views: g.views}
+	opts := admin.Options{Token: token, NFS: g.Addr(), Locks: g.locks.Manager, Allow: rules, TLS: config.TLS, Views: g.views, Health: g.watched}
 	opts.URL, opts.Calls, opts.Visitors = admin.URLOf(g.admin.Addr().(*net.TCPAddr), config.AdminTLS), &g.calls, g.visitors
 	if g.team != nil {
 		g.relayAdmin(opts, config, local)

@@ -120,10 +120,14 @@ func statusIn(call *oncrpc.Call) nfs3.Status {
 
 // serveOwn gives no answer once the lease is gone, and no failure that a handover may have caused.
 func (t *team) serveOwn(ctx context.Context, call *oncrpc.Call) error {
-	to := t.destinationOf(call)
+	to, args := t.destinationOf(call), call.Args
 	err := t.server.serveNFS(ctx, call)
-	if err != nil || t.isHere(to) {
+	if err != nil {
 		return err
+	}
+	if t.isHere(to) {
+		t.server.noteOutcome(call, args) // also for a call that came in elsewhere, since the cause is known here
+		return nil
 	}
 	if status := statusIn(call); status == nfs3.ErrJukebox || status == nfs3.ErrIO || !t.node.Owns(to.catalog) {
 		return oncrpc.ErrNoReply

@@ -14,6 +14,7 @@ import (
 	"nfsquared/internal/control"
 	"nfsquared/internal/engine"
 	"nfsquared/internal/handle"
+	"nfsquared/internal/health"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/nlm"
@@ -40,6 +41,7 @@ type server struct {
 	control  *control.Files
 	log      *slog.Logger
 
+	failures   health.Failures
 	complaints rate.Sometimes
 	requests   sync.Pool
 }

@@ -12,6 +12,7 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/peer"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/tally"
 )
 
 var refusals = map[syscall.Errno]nfs3.Status{
@@ -58,9 +59,11 @@ func (q *request) status(err error) nfs3.Status {
 	case errors.Is(err, pool.ErrDown), errors.Is(err, backend.ErrUnavailable),
 		errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
 		q.call.DontCache()
+		q.explainDelay(err)
 		return nfs3.ErrJukebox
 	}
 	q.call.DontCache()
+	q.server.failures.Explain(tally.Failed, err)
 	q.server.complaints.Do(func() {
 		q.server.log.Error("a request failed", "procedure", nfs3.ProcName(q.call.Procedure), "client", q.call.Peer.Addr(), "err", err)
 	})

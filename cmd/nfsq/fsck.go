@@ -9,6 +9,7 @@ import (
 
 	"nfsquared/internal/admin"
 	"nfsquared/internal/fsck"
+	"nfsquared/internal/health"
 )
 
 // offlineFlags name the partitions of a pool that no gateway serves.
@@ -37,7 +38,7 @@ func fsckCommand() *cobra.Command {
 			report, err = runJob(s, admin.Fsck, opts, s.report)
 		} else {
 			bar := progress{output: &s.output, title: "fsck"}
-			source.Log = newLogger()
+			source.Log, source.Checked = newLogger(), health.CheckedOffline
 			report, err = fsck.CheckOffline(s.ctx, source, opts, bar.show)
 			if bar.finish(); err == nil {
 				err = show(&s.output, report, s.report)

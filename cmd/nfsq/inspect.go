@@ -14,25 +14,38 @@ import (
 )
 
 func statusCommand() *cobra.Command {
-	return withGateway(&cobra.Command{
-		Use: "status", Short: "Show the pool's partitions, and what needs attention", Example: "  nfsq status", Args: arguments(0, 0),
+	var check bool
+	cmd := withGateway(&cobra.Command{
+		Use: "status", Short: "Show the pool's partitions, and what needs attention",
+		Example: "  nfsq status\n  nfsq status --check > /dev/null || echo unwell", Args: arguments(0, 0),
 	}, func(s *session) error {
-		return ask(s, admin.GetStatus, admin.None{}, func(status admin.Status) {
-			s.line("%s of %s free, %s, served on %s\n", size(status.Free), size(status.Capacity), count(status.Objects, "object"), status.NFS)
-			if status.Reserved > 0 {
-				s.line("%s of the free space is reserved for allocations\n", size(status.Reserved))
-			}
-			s.partitions(status.Partitions)
-			s.gateways(status)
-			if len(status.Jobs) > 0 {
-				s.line("")
-				s.jobs(status.Jobs...)
-			}
-			for _, warning := range status.Warnings {
-				s.line("\nWarning: %s", warning)
-			}
-		})
+		status, err := admin.GetStatus.Call(s.ctx, s.gateway, admin.None{})
+		if err == nil {
+			err = show(&s.output, status, s.status)
+		}
+		if err == nil && check && len(status.Warnings) > 0 {
+			return fmt.Errorf("the pool has %s; the first: %s", count(len(status.Warnings), "warning"), status.Warnings[0])
+		}
+		return err
 	})
+	cmd.Flags().BoolVar(&check, "check", false, "exit with 1 if there is any warning")
+	return cmd
+}
+
+func (s *session) status(status admin.Status) {
+	s.line("%s of %s free, %s, served on %s\n", size(status.Free), size(status.Capacity), count(status.Objects, "object"), status.NFS)
+	if status.Reserved > 0 {
+		s.line("%s of the free space is reserved for allocations\n", size(status.Reserved))
+	}
+	s.partitions(status.Partitions)
+	s.gateways(status)
+	if len(status.Jobs) > 0 {
+		s.line("")
+		s.jobs(status.Jobs...)
+	}
+	for _, warning := range status.Warnings {
+		s.line("\nWarning: %s", warning)
+	}
 }
 
 func (o *output) partitions(all []admin.Partition) {

@@ -157,20 +157,23 @@ func (a Allocation) rows(rows [][]string, depth int) [][]string {
 	return rows
 }
 
-// addReserved warns only once the space that is on its way back has had a moment to get there.
-func (s *Server) addReserved(ctx context.Context, status *Status) {
-	p := s.engine.Pool
-	if p.Reserved() > 0 && p.Unreserved(0) < 0 {
-		soon, cancel := context.WithTimeout(ctx, settlePatience)
-		defer cancel()
-		s.engine.Content.SettleAll(soon)
-		s.engine.Content.FreeUp(soon)
-	}
-	if status.Reserved = p.Reserved(); status.Reserved == 0 {
+// settleIfUncovered makes sure that space is really lacking: files that are being written count for more than they take.
+// A change waits for a hung journal whatever its deadline, so the work is left to itself if it takes long.
+func (s *Server) settleIfUncovered(ctx context.Context) {
+	if p := s.engine.Pool; p.Reserved() == 0 || p.Unreserved(0) >= 0 {
 		return
 	}
-	if status.Uncovered = uint64(max(-p.Unreserved(0), 0)); status.Uncovered > 0 {
-		status.warn("the partitions lack %s of the %s that allocations are guaranteed; bring back or add a partition, free space on one, or shrink an allocation",
-			size(min(status.Uncovered, status.Reserved)), size(status.Reserved))
+	waiting, giveUp := context.WithTimeout(ctx, settlePatience)
+	defer giveUp()
+	select {
+	case s.settling <- struct{}{}:
+	case <-waiting.Done():
+		return
 	}
+	s.repairing.Go(func() {
+		defer func() { <-s.settling; giveUp() }()
+		s.engine.Content.SettleAll(waiting)
+		s.engine.Content.FreeUp(waiting)
+	})
+	<-waiting.Done()
 }

@@ -3,7 +3,6 @@ package admin
 import (
 	"context"
 	"slices"
-	"time"
 
 	"nfsquared/internal/cluster"
 	"nfsquared/xref"
@@ -27,16 +26,9 @@ func (r *Relay) status(ctx context.Context, _ None) (status Status, err error) {
 		status, err = GetStatus.relay(ctx, r, None{})
 	}
 	if err != nil {
-		ctx, cancel := context.WithTimeout(ctx, time.Second)
-		defer cancel()
-		if status, err = r.Server.status(ctx, None{}); err != nil {
-			return status, err
-		}
-		why := "no leader answers, so this is only what this gateway last knew"
-		if r.node.ID() == "" {
-			why = "this gateway is out of touch with etcd, and has no leader; clients wait, and this is only what it last knew"
-		}
-		status.Warnings = slices.Insert(status.Warnings, 0, why)
+		status = r.figures()
+		status.Policies = r.briefPolicies(ctx)
+		status.setHealth(r.opts.monitor.Unled())
 	}
 	status.NFS = r.opts.NFS.String()
 	status.addGateways(r.node.Gateways())
@@ -52,19 +44,12 @@ func (s *Status) addGateways(all []cluster.Gateway) {
 			described.Role = "leader"
 		}
 		s.Gateways = append(s.Gateways, described)
-		if len(g.Blind) > 0 {
-			s.warn("the gateway at %s cannot reach the partitions of catalogs %v", g.Peer, g.Blind)
-		}
-		if g.Settings != all[0].Settings {
-			s.warn("the gateways at %s and %s differ in --allow or --manage-gids, so what a client may do depends on who owns a file; "+
-				"give them the same", all[0].Peer, g.Peer)
-		}
 	}
 }
 
 // refresh asks the other gateways for their catalogs' figures. For one that is silent, the last will do.
 func (s *Server) refresh(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	ctx, cancel := context.WithTimeout(ctx, statusPatience)
 	defer cancel()
 	s.engine.Catalogs.Refresh(ctx)
 }

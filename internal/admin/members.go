@@ -74,6 +74,7 @@ func (s *Server) drain(ctx context.Context, job mover.DrainJob, report jobs.Repo
 		return summary, err
 	}
 	mended, checkErr := fsck.Check(ctx, s.engine, fsck.Options{Repair: true}, report)
+	s.opts.monitor.WrittenOff(mended, checkErr)
 	for _, problem := range mended.Problems {
 		if problem.Kind == fsck.Reference {
 			summary.Failed++

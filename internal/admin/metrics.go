@@ -10,6 +10,7 @@ import (
 
 	"nfsquared/internal/cache"
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/health"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
@@ -86,6 +87,7 @@ func (s *Server) scrape(led *jobs.Manager, gateways int) *scrape {
 	whole.flag("gateway_leader", "Whether this gateway runs the pool's jobs and locks.", led != nil)
 	whole.gauge("gateways", "The gateways of the pool that this one knows of.", float64(gateways))
 	whole.gauge("clients", "The addresses that are connected to this gateway.", float64(len(s.opts.Visitors())))
+	m.addWarnings(s.opts.monitor.Warnings())
 	m.addCalls(s.opts.Calls)
 	m.addPool(e.Pool)
 	for _, part := range e.Pool.Partitions() {
@@ -112,6 +114,18 @@ func (s *Server) scrape(led *jobs.Manager, gateways int) *scrape {
 		m.addJobs(led)
 	}
 	return m
+}
+
+// addWarnings has a sample for every kind, so that one that goes shows as 0.
+func (m *scrape) addWarnings(all []health.Warning) {
+	counts := map[health.Kind]float64{}
+	for _, w := range all {
+		counts[w.Kind]++
+	}
+	for _, class := range health.Classes() {
+		of := series{m, prometheus.Labels{"kind": string(class.Kind), "severity": string(class.Severity)}}
+		of.gauge("health_warnings", "The warnings that `nfsq status` lists.", counts[class.Kind])
+	}
 }
 
 func (m *scrape) addCalls(calls *tally.NFS) {

@@ -72,9 +72,7 @@ func (s *Server) routes() {
 	ListJobs.serve(s, s.listJobs)
 	WaitJob.serve(s, s.waitJob)
 	CancelJob.serve(s, s.cancelJob)
-	check := jobs.Define(s.jobs, "fsck", false, func(ctx context.Context, opts fsck.Options, report jobs.Report) (fsck.Report, error) {
-		return fsck.Check(ctx, s.engine, opts, report)
-	})
+	check := jobs.Define(s.jobs, "fsck", false, s.fsck)
 	Fsck.serve(s, func(ctx context.Context, opts fsck.Options) (jobs.Job, error) { return check.Start(ctx, "fsck", opts) })
 
 	Add.serve(s, s.add)
@@ -95,11 +93,11 @@ func (s *Server) routes() {
 
 	Move.serve(s, starter(s, "move", true, m.PlanMove, m.Move))
 	Rebalance.serve(s, starter(s, "rebalance", true, m.PlanRebalance, m.Rebalance))
-	Drain.serve(s, starter(s, "drain", true, m.PlanDrain, s.drain))
+	Drain.serve(s, s.announcingDrain(starter(s, "drain", true, m.PlanDrain, s.drain)))
 	Adopt.serve(s, starter(s, "adopt", true, m.PlanAdopt, m.Adopt))
-	Scrub.serve(s, starter(s, "scrub", true, m.PlanScrub, m.Scrub))
+	Scrub.serve(s, starter(s, "scrub", true, m.PlanScrub, s.scrub))
 	GetLayout.serve(s, byPath(s, s.LayoutOf))
-	s.layoutJobs = jobs.Define(s.jobs, "layout", true, m.Convert)
+	s.layoutJobs = jobs.Define(s.jobs, "layout", true, s.layOut)
 	s.convert = planned(s.layoutJobs, m.PlanLayout)
 	SetLayout.serve(s, s.convert)
 }

@@ -70,6 +70,7 @@ type Server struct {
 	layoutJobs   jobs.Kind[mover.LayoutJob]
 	finishVolume jobs.Kind[handle.Export]
 	repairing    sync.WaitGroup
+	settling     chan struct{} // full while status has files settled
 
 	serving sync.RWMutex // held shared by every request, so that Close can wait for them
 }
@@ -90,6 +91,7 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 func newServer(e *engine.Engine, opts Options) (*Server, context.Context) {
 	life, end := context.WithCancel(context.Background())
 	s := &Server{engine: e, opts: opts, jobs: jobs.New(e.Pool, e.Log), mux: http.NewServeMux(), end: end, started: time.Now()}
+	s.settling = make(chan struct{}, 1)
 	if opts.monitor == nil {
 		opts.Health.CheckRules = func(rules []string) error { _, err := s.parseRules(rules); return err }
 		s.opts.monitor = health.Start(e, opts.Health)

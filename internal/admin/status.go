@@ -3,9 +3,11 @@ package admin
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
+	"sync"
+	"time"
 
+	"nfsquared/internal/health"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/pool"
 	"nfsquared/xref"
@@ -36,6 +38,8 @@ type Status struct {
 	Gateways []Gateway `json:"gateways,omitempty"`
 	// Warnings say, in words, all that needs an operator.
 	Warnings []string `json:"warnings"`
+	// Health has the same warnings for programs.
+	Health []health.Warning `json:"health"`
 }
 
 // Partition describes a member.
@@ -65,11 +69,37 @@ type Catalog struct {
 	Trouble      string         `json:"trouble,omitempty"`
 }
 
+// statusPatience is how long status waits for what is not in memory. It must answer when the pool hangs.
+const statusPatience = time.Second
+
 func (s *Server) status(ctx context.Context, _ None) (Status, error) {
+	var (
+		asking   sync.WaitGroup
+		policies []Policy
+	)
+	asking.Go(func() { s.opts.monitor.Refresh(ctx) })
+	asking.Go(func() { policies = s.briefPolicies(ctx) })
 	s.refresh(ctx)
+	s.settleIfUncovered(ctx)
+	asking.Wait()
+	status := s.figures()
+	status.Policies = policies
+	status.setHealth(s.opts.monitor.Warnings())
+	return status, nil
+}
+
+func (s *Status) setHealth(all []health.Warning) {
+	s.Health, s.Warnings = all, make([]string, len(all))
+	for i, w := range all {
+		s.Warnings[i] = w.String()
+	}
+}
+
+// figures reads only memory.
+func (s *Server) figures() Status {
 	p := s.engine.Pool
 	space := p.Space()
-	status := Status{Pool: p.Config().Pool, NFS: s.opts.NFS.String(), Capacity: space.Capacity, Free: space.Free, Warnings: []string{}}
+	status := Status{Pool: p.Config().Pool, NFS: s.opts.NFS.String(), Capacity: space.Capacity, Free: space.Free, Copies: max(p.Config().Copies, 1)}
 	files := map[pool.ID]int64{}
 	for _, c := range s.engine.Catalogs.All() {
 		stats := c.Stats()
@@ -79,12 +109,8 @@ func (s *Server) status(ctx context.Context, _ None) (Status, error) {
 		for _, id := range p.Config().Catalogs[c.ID].On {
 			described.Mirrors = append(described.Mirrors, p.NameOf(id))
 		}
-		if len(described.Mirrors) < p.Config().Copies {
-			status.warn("catalog %d has %d of its %d mirrors", c.ID, len(described.Mirrors), p.Config().Copies)
-		}
 		if stats.Trouble != nil {
 			described.Trouble = stats.Trouble.Error()
-			status.warn("the catalog on %s: %v", described.Partition, stats.Trouble)
 		}
 		for id, usage := range stats.Usage {
 			files[id] += usage.Pieces
@@ -98,44 +124,25 @@ func (s *Server) status(ctx context.Context, _ None) (Status, error) {
 		described := describePartition(part)
 		described.Files = files[part.ID]
 		status.Partitions = append(status.Partitions, described)
-		if described.Trouble != "" {
-			status.warn("%s is down: %s", described.Name, described.Trouble)
-		}
-	}
-	s.addActivity(ctx, &status)
-	s.addReserved(ctx, &status)
-	status.Warnings = append(status.Warnings, s.volumeWarnings()...)
-	for _, w := range s.opts.monitor.Warnings() {
-		status.warn("%v", w)
-	}
-	return status, nil
-}
-
-func (s *Server) addActivity(ctx context.Context, status *Status) {
-	if status.Copies = max(s.engine.Pool.Config().Copies, 1); status.ShortCopies > 0 {
-		status.warn("copies of files that wait for repair: %d", status.ShortCopies)
-	}
-	if err := s.engine.Pool.Doubt(); err != nil {
-		status.warn("%v", err)
 	}
 	status.Jobs = slices.DeleteFunc(s.jobs.List(), func(job jobs.Job) bool { return job.State != jobs.Running })
-	for _, p := range status.Partitions {
-		if p.Role == string(pool.Draining) && !slices.ContainsFunc(status.Jobs, func(job jobs.Job) bool { return job.Kind == "drain" }) {
-			status.warn("the drain of %s has stopped; `nfsq drain %[1]s` goes on with it, and `nfsq set %[1]s --open` calls it off", p.Name)
-		}
+	if status.Reserved = p.Reserved(); status.Reserved > 0 {
+		status.Uncovered = uint64(max(-p.Unreserved(0), 0))
 	}
-	all, _ := s.policies(ctx, None{})
-	for _, policy := range all.Policies {
-		if policy.Failures > 0 {
-			status.warn("the policy %s at %s has failed, and the default stood in (%d times): %s", policy.Name, policy.Path, policy.Failures, policy.LastFailure)
-		}
-		policy.Source = ""
-		status.Policies = append(status.Policies, policy)
-	}
+	return status
 }
 
-func (s *Status) warn(format string, args ...any) {
-	s.Warnings = append(s.Warnings, fmt.Sprintf(format, args...))
+// briefPolicies leaves out the scripts, and the paths that cannot be found soon.
+func (s *Server) briefPolicies(ctx context.Context) []Policy {
+	// Not a deadline: a call that misses one makes its partition count as silent.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer time.AfterFunc(statusPatience, cancel).Stop()
+	all, _ := s.policies(ctx, None{}) // it never fails
+	for i := range all.Policies {
+		all.Policies[i].Source = ""
+	}
+	return all.Policies
 }
 
 func describePartition(part *pool.Partition) Partition {

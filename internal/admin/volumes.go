@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"strings"
 	"time"
 
@@ -212,18 +211,4 @@ func (s *Server) setVolume(ctx context.Context, args SetVolumeArgs) (Volume, err
 	}
 	v, _ := s.describeVolume(ctx, e)
 	return v, nil
-}
-
-// volumeWarnings names the rules that no client can meet, as after a restart without the certificate.
-func (s *Server) volumeWarnings() (warnings []string) {
-	exports, err := s.engine.Volumes.List()
-	if err != nil {
-		return []string{err.Error()}
-	}
-	for _, e := range append(exports.Volumes(), exports.Views()...) {
-		if _, err := s.parseRules(e.Allow); err != nil {
-			warnings = append(warnings, fmt.Sprintf("/%s: %v", e.Name, err))
-		}
-	}
-	return warnings
 }

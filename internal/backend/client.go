@@ -55,6 +55,7 @@ type Client struct {
 	pathLocks      keylock.Set[pathLock]
 	writes         writeWatch
 	stats          counters
+	watch          watch
 	xid            atomic.Uint32
 	incarnation    atomic.Uint64
 	neverSyncs     atomic.Bool

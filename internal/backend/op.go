@@ -31,6 +31,7 @@ type op struct {
 	// patience grows each time the server seems to hang, so that one that is
 	// merely slow gets to finish.
 	patience int
+	watched  watched
 
 	request   oncrpc.Request
 	reply     reply
@@ -78,10 +79,13 @@ func (o *op) end() {
 func (st *store) run(ctx context.Context, name, path string, attempt func(*op) error) error {
 	o := st.begin(ctx)
 	defer o.end()
-	if err := o.persist(attempt); err != nil {
-		return opError(name, path, err, o.session)
+	st.client.watch.enter(&o.watched, name, path)
+	err := o.persist(attempt)
+	if err != nil {
+		err = opError(name, path, err, o.session)
 	}
-	return nil
+	st.client.watch.leave(&o.watched, err)
+	return err
 }
 
 func (o *op) persist(attempt func(*op) error) error {

@@ -20,6 +20,8 @@ type Source struct {
 	UID, GID *uint32 // the backend identity; nil means the process's own
 	TLS      certs.Files
 	Log      *slog.Logger
+	// Checked, if set, is given the report of CheckOffline while the pool is still open.
+	Checked func(context.Context, *engine.Engine, Report)
 }
 
 // With opens the pool for the time of do. Unless it is to be changed, nothing is written.
@@ -43,7 +45,9 @@ func (s Source) With(ctx context.Context, change bool, do func(*engine.Engine) e
 // CheckOffline is Check, from the partitions alone.
 func CheckOffline(ctx context.Context, source Source, opts Options, progress jobs.Report) (report Report, err error) {
 	err = source.With(ctx, opts.Repair, func(e *engine.Engine) error {
-		report, err = Check(ctx, e, opts, progress)
+		if report, err = Check(ctx, e, opts, progress); err == nil && source.Checked != nil {
+			source.Checked(ctx, e, report)
+		}
 		return err
 	})
 	if errors.Is(err, pool.ErrInUse) {

@@ -11,6 +11,9 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode"
+
+	"nfsquared/internal/safetext"
 )
 
 // Kind names a cause for programs. docs/monitoring.md lists the kinds, and later releases keep them.
@@ -80,13 +83,6 @@ func Classes() []Class {
 	return all
 }
 
-// look is one run of all checks.
-type look struct {
-	*Monitor
-	class Class // of the check that is running
-	found []Warning
-}
-
 // warn adds a warning of the running check's kind. The cure names a command in backquotes.
 func (l *look) warn(subject, problem, cure string) {
 	_, command, _ := strings.Cut(cure, "`")
@@ -94,9 +90,11 @@ func (l *look) warn(subject, problem, cure string) {
 	l.found = append(l.found, Warning{Kind: l.class.Kind, Severity: l.class.Severity, Subject: subject, Problem: problem, Cure: cure, Command: command})
 }
 
-// sortWarnings puts the critical ones first.
+// sortWarnings puts the critical ones first, and causes before their symptoms.
 func sortWarnings(all []Warning) {
-	slices.SortStableFunc(all, func(a, b Warning) int { return cmp.Compare(a.Severity, b.Severity) })
+	slices.SortStableFunc(all, func(a, b Warning) int {
+		return cmp.Or(cmp.Compare(a.Severity, b.Severity), cmp.Compare(rank(a.isSymptom()), rank(b.isSymptom())), cmp.Compare(a.Kind, b.Kind))
+	})
 }
 
 // count returns "1 file" or "2 files".
@@ -105,4 +103,25 @@ func count[N int | int64 | uint64](n N, one, many string) string {
 		return "1 " + one
 	}
 	return fmt.Sprintf("%d %s", n, many)
+}
+
+// rank sorts false before true.
+func rank(b bool) int {
+	if b {
+		return 1
+	}
+	return 0
+}
+
+// argument returns text as a word of a shell's command, or the placeholder if it cannot be shown as one.
+func argument(text, placeholder string) string {
+	switch {
+	case text == "" || safetext.Line(text) != text || strings.ContainsAny(text, "`'"):
+		return placeholder
+	case strings.ContainsFunc(text, func(r rune) bool {
+		return !unicode.IsLetter(r) && !unicode.IsDigit(r) && !strings.ContainsRune("/:.-_", r)
+	}):
+		return "'" + text + "'"
+	}
+	return text
 }

@@ -2,7 +2,7 @@
 
 import { h, render } from '../lib/dom.js';
 import { Feed } from '../lib/feed.js';
-import { clock, count } from '../lib/format.js';
+import { count } from '../lib/format.js';
 import { allocationsCard, askAllocations } from '../parts/allocations.js';
 import { copiesCard } from '../parts/copies.js';
 import { clientsCard, gatewaysCard } from '../parts/gateways.js';
@@ -10,17 +10,14 @@ import { jobsCard } from '../parts/jobs.js';
 import { partitionsCard, poolTiles } from '../parts/vitals.js';
 import { empty, message } from '../parts/widgets.js';
 
-function verdict({ status: { value: status }, activity, traffic }) {
-  const warnings = [
-    ...traffic.gateways.filter(g => g.trouble).map(g => `the gateway at ${g.peer} does not answer`),
-    ...traffic.gone.map(g => `the gateway at ${g.peer} has been gone since ${clock(g.missed)}`),
-    ...status.warnings,
-  ];
+// The verdict is the gateway's. The console only says when it has none that is fresh.
+function verdict({ status: { value: status, error }, activity }) {
+  const { warnings, health } = status;
   let [tone, words] = ['good', 'All is well'];
-  if (activity.error) {
+  if (activity.error || error) {
     [tone, words] = ['faint', 'Out of touch'];
   } else if (warnings.length > 0) {
-    tone = status.partitions.some(p => p.state === 'down') ? 'bad' : 'warn';
+    tone = health.some(w => w.severity === 'critical') ? 'bad' : 'warn';
     words = `${count(warnings.length, 'thing needs', 'things need')} attention`;
   }
   return h('div', { id: 'verdict', class: tone },

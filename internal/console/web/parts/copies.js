@@ -5,6 +5,9 @@ import { count } from '../lib/format.js';
 import { chip } from './partition.js';
 import { card, message, pill } from './widgets.js';
 
+// The warnings of missing or bad copies that the status has no figure for.
+const SHORT = ['damage', 'lost-files', 'too-few-partitions', 'unconverted'];
+
 const copies = n => count(n, 'copy of a file', 'copies of files');
 
 export function copiesCard(status) {
@@ -17,6 +20,7 @@ export function copiesCard(status) {
     ...closed.map(c => row('bad', 'out of reach', `Catalog ${c.id}, on `, chip(c.partition, status))),
     ...short.map(c => row('warn', `${c.mirrors.length} of ${status.copies} mirrors`, `Catalog ${c.id}, on `, c.mirrors.map(m => chip(m, status)))),
     status.short_copies > 0 && row('warn', 'waiting for repair', copies(status.short_copies)),
+    ...status.health.filter(w => SHORT.includes(w.kind)).map(w => row(w.severity === 'critical' ? 'bad' : 'warn', 'short', w.problem)),
   ].filter(Boolean);
   return card('copies', 'Copies', `the pool keeps ${status.copies}`,
     h('ul.list', {}, rows.length > 0 ? rows : h('li', {},
