@@ -89,6 +89,7 @@ type Config struct {
 
 	clientPortmapPort uint16             // tests have their own in place of 111
 	groupSource       access.GroupSource // and in place of the host's users
+	healthPatience    time.Duration      // and a shorter one
 }
 
 // Gateway is a running gateway.
@@ -201,7 +202,7 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	g.watched.Bundled = bundled
+	g.watched.Bundled, g.watched.Patience = bundled, config.healthPatience
 	if opts.Hints = slices.Concat(bundled, memory.URLs); fresh {
 		opts.URLs = bundled
 	}

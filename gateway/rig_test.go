@@ -73,6 +73,7 @@ func startRig(t testing.TB, partitions int, config Config) *rig {
 	r.config.Data, r.config.Listen, r.config.Admin = filepath.Join(t.TempDir(), "data"), "127.0.0.1:0", "127.0.0.1:0"
 	r.config.Partitions, r.config.Cache, r.config.Log = testpool.URLs(r.servers), 8<<20, cmp.Or(config.Log, testpool.Log(t))
 	r.Client = nfsclient.New(t, func() string { return *r.addr.Load() })
+	r.holdToHealthRule()
 	t.Cleanup(func() {
 		if r.gateway != nil {
 			defer r.crash()

@@ -24,7 +24,9 @@ const repairsItself = "they are made anew by themselves where a partition is up,
 func shortMirrors(l *look) {
 	config := l.Pool.Config()
 	for _, c := range l.Catalogs.All() {
-		if place, exists := config.Catalogs[c.ID]; exists && len(place.On) < config.Copies {
+		// The empty catalog of a partition that was just added gets its mirrors in a moment.
+		place, exists := config.Catalogs[c.ID]
+		if exists && len(place.On) < config.Copies && (c.Stats().Objects > 0 || l.lasts(fmt.Sprint(c.ID))) {
 			l.warn(fmt.Sprint(c.ID), fmt.Sprintf("catalog %d has %d of its %d mirrors", c.ID, len(place.On), config.Copies), repairsItself)
 		}
 	}

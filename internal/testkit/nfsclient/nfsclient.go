@@ -42,6 +42,7 @@ type Client struct {
 	xid  uint32
 
 	impatient bool
+	witness   Witness
 }
 
 // New returns root's client of a server that has NFS and MOUNT on one port.
@@ -122,12 +123,14 @@ func (e exactly) Decode(d *xdr.Decoder) {
 type deferrable struct {
 	result         xdr.Decodable
 	patient, later bool
+	status         nfs3.Status
 }
 
 func (r *deferrable) Decode(d *xdr.Decoder) {
 	if r.result != nil {
 		ahead := *d
-		r.later = r.patient && nfs3.Status(ahead.Uint32()) == nfs3.ErrJukebox
+		r.status = nfs3.Status(ahead.Uint32())
+		r.later = r.patient && r.status == nfs3.ErrJukebox
 		r.result.Decode(d)
 	}
 }
@@ -138,8 +141,10 @@ func (c *Client) send(program, procedure uint32, args xdr.Encodable, result xdr.
 	defer cancel()
 	var err error
 	for later := true; later && err == nil; {
-		answer := &deferrable{result: result, patient: program == nfs3.Program && !c.impatient}
+		answer := &deferrable{result: result, patient: program == nfs3.Program && !c.impatient, status: NoReply}
+		ended := c.announce(program, procedure, args)
 		err = c.Call(ctx, program, nfs3.Version, procedure, args, answer)
+		ended(answer.status)
 		if later = answer.later; later {
 			time.Sleep(jukeboxDelay)
 		}
