@@ -68,6 +68,7 @@ func (s *Server) set(ctx context.Context, args SetArgs) (Partition, error) {
 
 // drain also mends the tree, if metadata was written off with the partition.
 func (s *Server) drain(ctx context.Context, job mover.DrainJob, report jobs.Report) (mover.Summary, error) {
+	s.opts.monitor.NoteShrinking()
 	summary, err := mover.Mover{Engine: s.engine}.Drain(ctx, job, report)
 	p := s.engine.Pool
 	if whole := len(p.Config().Catalogs) == len(p.Config().Members) && !p.MayHaveGoneBack(); whole || !job.Lost || ctx.Err() != nil {

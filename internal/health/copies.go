@@ -104,17 +104,22 @@ func unconverted(l *look) {
 	}
 }
 
-// countCopies takes the census, and forgets a tree in which nothing is left to do.
-func (m *Monitor) countCopies() {
-	manager := m.jobs.Load()
-	if manager == nil {
-		return
-	}
-	copies, counted := m.Pool.Config().Copies, census{}
+// NoteShrinking reports whether the pool has fewer partitions than copies, and if so remembers that new files get too few.
+func (m *Monitor) NoteShrinking() bool {
+	copies := m.Pool.Config().Copies
 	cramped := len(m.Pool.Partitions()) < copies
 	if cramped {
 		m.amend(func(f *findings) { f.addTree(tree{catalog.Root, copies}) })
 	}
+	return cramped
+}
+
+// countCopies takes the census, and forgets a tree in which nothing is left to do.
+func (m *Monitor) countCopies() {
+	if m.jobs.Load() == nil {
+		return
+	}
+	cramped, counted := m.NoteShrinking(), census{}
 	for _, t := range m.findings().Trees {
 		short, err := m.countShort(t)
 		if err != nil {
