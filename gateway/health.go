@@ -17,6 +17,7 @@ import (
 // watch shows the health monitor a server, and returns programs whose failed NFS calls it hears of.
 func (g *Gateway) watch(s *server, programs []oncrpc.Program) []oncrpc.Program {
 	g.watched.Failures, g.watched.Waiting, g.watched.Views = &s.failures, s.patience.waiting, s.exports.served
+	g.watched.Data = g.dir
 	if g.team != nil { // the gateway that answers a call notes its outcome
 		g.watched.Node = g.team.node
 		return programs

@@ -40,7 +40,7 @@ func poolFull(l *look) {
 		return !part.Up() || space.Free > min(largestWrite, space.Capacity/4) // of one that is down, nothing is known
 	}
 	if len(open) > 0 && !slices.ContainsFunc(open, hasRoom) {
-		l.warn("", "the pool is full: no open partition has room, so clients' writes fail", "remove files, or add a partition with `nfsq add URL`")
+		l.warn("", "the pool is full: no open partition has room and can be written, so clients' writes fail", "remove files, or add a partition with `nfsq add URL`")
 	}
 }
 
@@ -51,7 +51,7 @@ func (l *look) refusesNames(part *pool.Partition) bool {
 
 func partitionFull(l *look) {
 	for _, part := range l.Pool.Partitions() {
-		if name := part.Name(); part.Up() && l.refusesNames(part) {
+		if name := part.Name(); part.Writable() && l.refusesNames(part) {
 			l.warn(name, name+" is full, so nothing new can be made in the directories that it holds",
 				fmt.Sprintf("remove files, or free space on its server; `nfsq rebalance` or `nfsq drain %s` moves files off", name))
 		}
@@ -60,7 +60,7 @@ func partitionFull(l *look) {
 
 func nearlyFull(l *look) {
 	for _, part := range l.Pool.Partitions() {
-		if name, space := part.Name(), part.Space(); part.Up() && placer.NearlyFull(space.Free, space.Capacity) && !l.refusesNames(part) {
+		if name, space := part.Name(), part.Space(); part.Writable() && placer.NearlyFull(space.Free, space.Capacity) && !l.refusesNames(part) {
 			l.warn(name, name+" is 95% full, and takes no new files while another has room",
 				"`nfsq rebalance` spreads the files, and `nfsq add URL` adds room")
 		}
