@@ -35,6 +35,8 @@ type Request struct {
 	Client netip.Addr
 	Site   string
 	Gate   Gate // optional
+	// OnFailure, if set, is given the error that an operation is about to return.
+	OnFailure func(error)
 
 	sightings [2]sighting
 	sighted   int
@@ -100,7 +102,10 @@ func (fs *FS) attempt(req *Request, try func() error) error {
 // settled returns err once it is safe to tell the caller.
 func (req *Request) settled(err error) error {
 	if unsettled := req.Settle(); unsettled != nil {
-		return unsettled
+		err = unsettled
+	}
+	if err != nil && req.OnFailure != nil {
+		req.OnFailure(err)
 	}
 	return err
 }

@@ -28,6 +28,7 @@ type Proxy struct {
 	changed  sync.Cond  // signalled when frozen or inside changes, or a relay is cut
 	target   string
 	hook     Hook
+	changes  uint64
 	relays   map[*relay]struct{}
 	accepted int
 	inside   int // calls that the server has been sent and has not answered
@@ -109,23 +110,23 @@ func (p *Proxy) Close() {
 }
 
 // SetHook makes hook decide the fate of each call from now on; nil passes all.
-func (p *Proxy) SetHook(hook Hook) { p.update(func() { p.hook = hook }) }
+func (p *Proxy) SetHook(hook Hook) { p.steer(func() { p.hook = hook }) }
 
 // SetTarget cuts all connections, and sends new ones to another host:port.
 func (p *Proxy) SetTarget(target string) {
-	p.update(func() {
+	p.steer(func() {
 		p.target = target
 		p.cutAll()
 	})
 }
 
 // DropConnections cuts all connections.
-func (p *Proxy) DropConnections() { p.update(p.cutAll) }
+func (p *Proxy) DropConnections() { p.steer(p.cutAll) }
 
 // Refuse(true) makes the server look dead: all connections are cut, and new
 // ones are reset at once, until Refuse(false).
 func (p *Proxy) Refuse(refuse bool) {
-	p.update(func() {
+	p.steer(func() {
 		if p.refusing = refuse; refuse {
 			p.cutAll()
 		}
@@ -134,10 +135,20 @@ func (p *Proxy) Refuse(refuse bool) {
 
 // Freeze makes the server look hung: connections are accepted and hooks run,
 // but calls and replies are held until Thaw.
-func (p *Proxy) Freeze() { p.update(func() { p.frozen = true }) }
+func (p *Proxy) Freeze() { p.steer(func() { p.frozen = true }) }
 
 // Thaw undoes Freeze.
-func (p *Proxy) Thaw() { p.update(func() { p.frozen = false }) }
+func (p *Proxy) Thaw() { p.steer(func() { p.frozen = false }) }
+
+// steer is update for what a test does.
+func (p *Proxy) steer(change func()) { p.update(func() { p.changes++; change() }) }
+
+// Changes counts the times that a test has set or lifted a fault.
+func (p *Proxy) Changes() uint64 {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.changes
+}
 
 // Accepted returns how many connections have been made, refused ones included.
 func (p *Proxy) Accepted() int {
