@@ -118,7 +118,12 @@ func (s *Store) inBackground(work func()) (started bool) {
 
 // Verifier changes whenever writes that were not committed may have been lost.
 // For a write, take it before; for a commit, after.
-func (s *Store) Verifier() uint64 { return s.boot + s.pool.Losses() }
+func (s *Store) Verifier() uint64 {
+	if team := s.pool.Team(); team != nil {
+		return team.Verifier(s.pool.Losses())
+	}
+	return s.boot + s.pool.Losses()
+}
 
 // file returns a regular file's record and its catalog.
 func (s *Store) file(op *catalog.Op, ref xref.Ref) (*catalog.Record, *catalog.Catalog, error) {

@@ -189,7 +189,7 @@ func (g *Gateway) ID() string {
 	if g.paused.Load() || g.Life.Err() != nil {
 		return ""
 	}
-	return "cluster-test"
+	return fmt.Sprintf("cluster-v%d-test", peer.Version)
 }
 
 // Verifier implements peer.Team.
