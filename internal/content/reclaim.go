@@ -2,10 +2,10 @@ package content
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
+	"golang.org/x/sync/semaphore"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/pool"
@@ -19,7 +19,8 @@ type reclaimer struct {
 	store   *Store
 	catalog *catalog.Catalog
 
-	mu       sync.Mutex // one run at a time; guards the fields below
+	// running admits one run at a time, and guards the fields below. A request waits for it no longer than its deadline.
+	running  *semaphore.Weighted
 	urgent   bool
 	progress map[pool.ID]*progress
 }
@@ -38,7 +39,7 @@ type removal struct {
 }
 
 func newReclaimer(s *Store, c *catalog.Catalog) *reclaimer {
-	return &reclaimer{store: s, catalog: c, progress: map[pool.ID]*progress{}}
+	return &reclaimer{store: s, catalog: c, running: semaphore.NewWeighted(1), progress: map[pool.ID]*progress{}}
 }
 
 // Reclaim removes all the garbage that it can reach. With forget set it does
@@ -68,8 +69,10 @@ func (s *Store) reclaimIn(ctx context.Context, c *catalog.Catalog, linger time.D
 }
 
 func (r *reclaimer) run(ctx context.Context, linger time.Duration, urgent bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
+	if r.running.Acquire(ctx, 1) != nil {
+		return
+	}
+	defer r.running.Release(1)
 	r.urgent = urgent
 	for busy := true; busy && ctx.Err() == nil && r.catalog.Up(); {
 		busy = false
@@ -98,10 +101,8 @@ func (r *reclaimer) advance(ctx context.Context, id pool.ID, listed int64, linge
 		p = &progress{incarnation: now}
 		r.progress[id] = p
 	}
-	if len(p.removed) > 0 && time.Since(p.removed[0].at) >= linger {
-		if !r.forget(op, id, p.removed[0].count) {
-			return false
-		}
+	// A journal that is too full to forget old garbage needs the new garbage removed all the more.
+	if len(p.removed) > 0 && time.Since(p.removed[0].at) >= linger && r.forget(op, id, p.removed[0].count) {
 		p.count, p.removed = p.count-int64(p.removed[0].count), p.removed[1:]
 		return true
 	}

@@ -17,6 +17,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/semaphore"
+
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
 	"nfsquared/internal/sleep"
@@ -77,7 +79,7 @@ type Manager struct {
 	end     context.CancelFunc
 	workers sync.WaitGroup
 
-	starting sync.Mutex // one start at a time
+	starting *semaphore.Weighted // one start at a time
 
 	mu    sync.Mutex // guards the fields below, and every run's Job
 	runs  []*run
@@ -96,7 +98,7 @@ type run struct {
 
 // New returns the manager of a pool's jobs.
 func New(p *pool.Pool, log *slog.Logger) *Manager {
-	m := &Manager{pool: p, log: log, kinds: map[string]runner{}, ended: map[Class]uint64{}}
+	m := &Manager{pool: p, starting: semaphore.NewWeighted(1), log: log, kinds: map[string]runner{}, ended: map[Class]uint64{}}
 	m.life, m.end = context.WithCancel(context.Background())
 	return m
 }
@@ -131,8 +133,10 @@ func (k Kind[Args]) Start(ctx context.Context, title string, args Args) (Job, er
 		return Job{}, err
 	}
 	m := k.m
-	m.starting.Lock()
-	defer m.starting.Unlock()
+	if err := m.starting.Acquire(ctx, 1); err != nil {
+		return Job{}, err
+	}
+	defer m.starting.Release(1)
 	if m.life.Err() != nil {
 		return Job{}, errStopping
 	}
@@ -277,8 +281,8 @@ func (m *Manager) Cancel(ctx context.Context, id ID) (Job, error) {
 // Close stops the jobs and waits for them. Stored ones stay stored.
 func (m *Manager) Close() {
 	m.end()
-	m.starting.Lock()
-	defer m.starting.Unlock()
+	_ = m.starting.Acquire(context.Background(), 1) // which cannot fail
+	defer m.starting.Release(1)
 	m.workers.Wait()
 	m.clearCounts()
 }

@@ -77,8 +77,10 @@ func (m *Manager) store(ctx context.Context, change func(*ledger)) error {
 
 // Resume starts the jobs that the pool has stored. It fails only if the manager is closed.
 func (m *Manager) Resume() error {
-	m.starting.Lock()
-	defer m.starting.Unlock()
+	if m.starting.Acquire(m.life, 1) != nil {
+		return errStopping
+	}
+	defer m.starting.Release(1)
 	if m.life.Err() != nil {
 		return errStopping
 	}

@@ -100,8 +100,10 @@ func (p *Pool) admit(ctx context.Context, url string, traits Traits, byItself bo
 	if err := traits.apply(p.Config(), &m); err != nil && !byItself {
 		return nil, err
 	}
-	p.admitting.Lock()
-	defer p.admitting.Unlock()
+	if err := p.admitting.Acquire(ctx, 1); err != nil {
+		return nil, err
+	}
+	defer p.admitting.Release(1)
 	c, err := p.examine(ctx, url)
 	if err != nil {
 		return nil, err

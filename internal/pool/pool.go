@@ -99,7 +99,7 @@ type Pool struct {
 
 	stewardStopped chan struct{}
 	complaints     rate.Sometimes
-	admitting      sync.Mutex // one new member at a time
+	admitting      *semaphore.Weighted // one new member at a time
 
 	changing   chan struct{} // held while the config is changed; guards unfinished and the stores to issued
 	issued     atomic.Uint64 // the highest version ever written, even without an answer
@@ -116,6 +116,7 @@ func newPool(opts Options) *Pool {
 	p := &Pool{
 		opts: opts, born: time.Now(), handles: backend.NewHandleCache(cachedHandles),
 		changing: make(chan struct{}, 1), changed: make(chan struct{}),
+		admitting: semaphore.NewWeighted(1),
 		announceWait: sync.OnceFunc(func() {
 			opts.Log.Info("another gateway had this pool and did not let go; waiting to see whether it is alive")
 		}),
