@@ -18,7 +18,7 @@ func lateEpoch(id xref.CatalogID) shape {
 			tries := 0
 			return func(c *faultproxy.Call) faultproxy.Action {
 				if c.Is(nfs3.ProcCreate) && strings.Contains(c.Path, journal) {
-					if tries++; tries%2 == 1 {
+					if tries++; tries%8 != 0 { // about 50 ms
 						return faultproxy.Action{Status: nfs3.ErrJukebox}
 					}
 				}
