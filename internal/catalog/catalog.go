@@ -73,6 +73,8 @@ type Catalog struct {
 	checkpointing *semaphore.Weighted // guards head, next and the catalog's files
 	head          head
 	next          *checkpoint // begun and not yet finished
+	lastBegun     uint64      // the number of the latest checkpoint, even if that was abandoned
+	roundFailed   bool        // the last round of compaction
 
 	mu       sync.Mutex // guards the fields below
 	phase    phase
@@ -88,6 +90,7 @@ type Catalog struct {
 	counted        bool // usage is its own, and not what it was left in a handover
 	requests       requests
 	lastGarbage    uint64
+	room           room
 
 	intents    map[txnID]*intent
 	overdue    map[txnID]*intent // those that resolve must end
@@ -167,7 +170,7 @@ func (c *Catalog) reset() {
 		}
 		c.set.charge(partition, Usage{}.minus(usage))
 	}
-	c.active, c.requests, c.usage = newOverlay(), requests{}, map[stored.PartitionID]Usage{}
+	c.active, c.requests, c.usage, c.room = newOverlay(), requests{}, map[stored.PartitionID]Usage{}, room{}
 	c.intents, c.holds, c.decisions = map[txnID]*intent{}, map[holdKey]*intent{}, map[txnID][]xref.CatalogID{}
 }
 
@@ -257,6 +260,7 @@ func (c *Catalog) replay(salvage bool) error {
 	apply := func(batch []byte) error {
 		c.mu.Lock()
 		defer c.mu.Unlock()
+		c.room.journalled += int64(len(batch))
 		return decodeMutations(batch, func(m *mutation) { c.apply(m, 0) })
 	}
 	c.mu.Lock()

@@ -27,14 +27,17 @@ const (
 	maxJournals = 3
 )
 
-// checkpoint is one that was begun. If it fails it is resumed and never redone,
-// because a head that names its files may have reached the disk.
+// checkpoint is one that was begun. If it fails it is resumed, with the same bytes. It can be
+// abandoned only until it is staged, because then a head that names its files may reach the disk.
 type checkpoint struct {
-	head   head
-	cut    journal.Cut
-	frozen *overlay
-	staged *table.Staged
-	stored bool
+	head       head
+	cut        journal.Cut
+	journalled int64    // the bytes of the changes before the cut
+	frozen     *overlay // nil in a round of compaction
+	changes    map[table.ID]table.Change
+	room       int64 // for its files
+	staged     *table.Staged
+	stored     bool
 }
 
 // journalLimit returns how large the journal may grow. That also bounds the overlays' memory.
@@ -46,7 +49,7 @@ func (c *Catalog) journalLimit() uint64 {
 func (c *Catalog) checkJournal() {
 	used, size := c.journal.Usage()
 	switch {
-	case len(c.active.dirs) > maxDirtyDirs:
+	case len(c.active.dirs) > maxDirtyDirs, c.backlogPasses(c.backlog(), 1):
 		c.wantCheckpoint.raise()
 	case used < size/2:
 	case size < c.journalLimit():
@@ -79,6 +82,7 @@ func (c *Catalog) commitJournal(epoch stored.Epoch) error {
 
 func (c *Catalog) keepCheckpointing() {
 	c.tidy()
+	c.survey()
 	tick := time.Tick(checkpointTick)
 	var lastCommits uint64
 	for ticks := 0; ; {
@@ -90,19 +94,22 @@ func (c *Catalog) keepCheckpointing() {
 			c.mu.Lock()
 			dirty, busy := !c.active.empty() || c.frozen != nothingFrozen, c.commits != lastCommits
 			lastCommits = c.commits
+			backlog := c.backlog()
 			c.mu.Unlock()
 			// On a full disk, the reserve is kept for the checkpoints that the journal demands.
-			if ticks++; !dirty || busy && ticks < maxTicks || c.host.Full() {
+			if ticks++; !dirty || busy && ticks < maxTicks || c.host.Full() && c.host.Headroom().Free < 2*backlog {
+				c.compact()
 				continue
 			}
 		}
 		if ticks = 0; c.Checkpoint(c.life) != nil && sleep.For(c.life, retryDelay) == nil {
 			c.wantCheckpoint.raise()
 		}
+		c.compact()
 	}
 }
 
-// Checkpoint writes every change so far into the tables, and trims the journal.
+// Checkpoint writes every change so far into the tables, and trims the journal. If room is short it then compacts some.
 func (c *Catalog) Checkpoint(ctx context.Context) (err error) {
 	if c.far {
 		_, err := farCheckpoint.call(c, &Op{Ctx: ctx}, peer.None{})
@@ -123,17 +130,37 @@ func (c *Catalog) Checkpoint(ctx context.Context) (err error) {
 	case c.next != nil:
 		err = c.resumeCheckpoint(ctx)
 	}
-	if err == nil && c.freeze() {
+	if err == nil && c.freeze(c.host.Headroom().Free-pool.OpeningRoom) {
 		err = c.resumeCheckpoint(ctx)
+	}
+	if c.lackedRoom(err) { // so make room, and then only append
+		for c.abandonCheckpoint(ctx); c.compactRound(ctx); {
+		}
+		if c.next == nil && c.freeze(0) {
+			if err = c.resumeCheckpoint(ctx); c.lackedRoom(err) {
+				c.abandonCheckpoint(ctx)
+			}
+		}
 	}
 	if ctx.Err() == nil {
 		c.advance(opening, err)
 	}
+	if err == nil {
+		c.compactRound(ctx)
+	}
 	return err
 }
 
-// freeze begins a checkpoint, unless there is no journal to take one of.
-func (c *Catalog) freeze() bool {
+// lackedRoom reports whether the checkpoint under way has failed to write its tables for lack of space.
+func (c *Catalog) lackedRoom(err error) bool { return pool.IsFull(err) && c.next.staged == nil }
+
+func (c *Catalog) nextGeneration() table.Generation {
+	c.lastBegun = max(c.lastBegun, c.head.gen.Checkpoint) + 1
+	return table.Generation{Epoch: c.epoch, Checkpoint: c.lastBegun}
+}
+
+// freeze begins a checkpoint that compacts no more than fits in room, unless there is no journal to take one of.
+func (c *Catalog) freeze(room int64) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if len(c.head.spans) == 0 {
@@ -141,13 +168,14 @@ func (c *Catalog) freeze() bool {
 	}
 	cut := c.journal.Cut()
 	h := head{
-		catalog: c.ID, gen: table.Generation{Epoch: c.epoch, Checkpoint: c.head.gen.Checkpoint + 1},
+		catalog: c.ID, gen: c.nextGeneration(),
 		lastSeq: c.lastSeq, objects: c.objects, state: c.encodeState(),
 	}
 	if c.phase != closed {
 		h.spans = []journal.Span{cut.Span}
 	}
-	c.next = &checkpoint{head: h, cut: cut, frozen: c.active}
+	c.next = &checkpoint{head: h, cut: cut, journalled: c.room.journalled, frozen: c.active, room: room}
+	c.room.frozen, c.room.journalled = c.backlog(), 0
 	c.frozen, c.active = c.active, newOverlay()
 	select {
 	case <-c.wantCheckpoint:
@@ -159,10 +187,13 @@ func (c *Catalog) freeze() bool {
 func (c *Catalog) resumeCheckpoint(ctx context.Context) (err error) {
 	next := c.next
 	if next.staged == nil {
-		if err := c.journal.Wait(ctx, next.cut.Last()); err != nil {
-			return err
+		if next.frozen != nil {
+			if err := c.journal.Wait(ctx, next.cut.Last()); err != nil {
+				return err
+			}
+			next.changes = next.frozen.tableChanges()
 		}
-		if next.staged, err = c.tree.Stage(ctx, next.head.gen, next.frozen.tableChanges()); err != nil {
+		if next.staged, err = c.tree.StageWithin(pool.SparingOpeningRoom(ctx), next.head.gen, next.changes, next.room); err != nil {
 			return err
 		}
 		next.head.meta, next.head.untidy = next.staged.Meta, next.staged.Shards()
@@ -171,23 +202,32 @@ func (c *Catalog) resumeCheckpoint(ctx context.Context) (err error) {
 		if err := next.head.write(ctx, c.host); err != nil {
 			return err
 		}
-		next.stored = true
-		c.journal.Trim(next.cut)
+		if next.stored = true; next.frozen != nil {
+			c.journal.Trim(next.cut)
+		}
 	}
 	obsolete, err := c.tree.Publish(ctx, next.staged)
 	if err != nil {
 		return err
 	}
-	c.thaw()
+	if next.frozen != nil {
+		c.thaw()
+		c.advance(opening, nil)
+	}
 	for _, span := range c.head.spans {
-		if span.Epoch != c.epoch || len(next.head.spans) == 0 {
+		if !next.head.replays(span.Epoch) {
 			obsolete = append(obsolete, journal.FileName(span.Epoch))
 		}
 	}
 	c.head, c.next = next.head, nil
-	c.advance(opening, nil)
 	c.removeAll(ctx, obsolete)
+	c.measureRoom(ctx)
 	return nil
+}
+
+// replays reports whether the head needs an epoch's journal.
+func (h head) replays(epoch stored.Epoch) bool {
+	return slices.ContainsFunc(h.spans, func(s journal.Span) bool { return s.Epoch == epoch })
 }
 
 // thaw moves the frozen changes into the caches, now that the tables have them too.
@@ -246,6 +286,17 @@ func (c *Catalog) tidy() {
 	c.removeAll(c.life, leftovers)
 }
 
+// survey learns how much room the catalog has and needs. What it cannot read, fsck reports.
+func (c *Catalog) survey() {
+	_ = c.betweenCheckpoints(c.life, func() error {
+		defer c.noteRoom()
+		return c.tree.Survey(c.life)
+	})
+	if c.host.Full() { // tidy looks only where the last checkpoint wrote
+		c.workers.Go(func() { _ = c.Sweep(&Op{Ctx: c.life}) })
+	}
+}
+
 // leftovers returns the unused files at the top of the catalog and in some shards.
 func (c *Catalog) leftovers(ctx context.Context, shards []table.Shard) ([]string, error) {
 	if c.next != nil {
@@ -254,8 +305,7 @@ func (c *Catalog) leftovers(ctx context.Context, shards []table.Shard) ([]string
 	names, err := c.host.Names(ctx, "")
 	unused := slices.DeleteFunc(names, func(name string) bool {
 		epoch, isHead := epochOf(name)
-		return epoch == 0 || epoch >= c.head.gen.Epoch ||
-			!isHead && slices.ContainsFunc(c.head.spans, func(s journal.Span) bool { return s.Epoch == epoch })
+		return epoch == 0 || epoch >= c.head.gen.Epoch || !isHead && c.head.replays(epoch)
 	})
 	tables := []table.ID{table.Meta}
 	for _, shard := range shards {

@@ -150,6 +150,7 @@ func (c *Catalog) finish(op *Op, id txnID) (effects Effects, err error) {
 	}
 	err = c.UpdateLazily(op, func(tx *Txn) error {
 		effects, err = tx.carryOut(id)
+		tx.frees = true // the holds, at least
 		return err
 	})
 	if err != nil {

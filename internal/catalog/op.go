@@ -21,6 +21,8 @@ type Op struct {
 	NoWait  bool
 	// Relayed says that the gateway which answers the client has passed the request on.
 	Relayed bool
+	// Frees says that the operation removes a large file, so that a full disk must not stop it.
+	Frees bool
 
 	pending []dependency
 }

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"encoding/binary"
+	"maps"
 	"slices"
 
 	"nfsquared/internal/journal"
@@ -65,6 +66,31 @@ func (o *overlay) applyEntry(v verb, dir xref.Ref, e stored.Entry, seq journal.S
 	}
 	d.byCookie.apply(v, e.Cookie, e, seq)
 	d.byName[e.Name] = e.Cookie
+}
+
+// absorb adds changes that were made after the overlay's own.
+func (o *overlay) absorb(later *overlay) {
+	o.records.absorb(later.records)
+	o.meta.absorb(later.meta)
+	for ref, changed := range later.dirs {
+		d := o.dirs[ref]
+		if d == nil {
+			o.dirs[ref] = changed
+			continue
+		}
+		d.byCookie.absorb(changed.byCookie)
+		maps.Copy(d.byName, changed.byName)
+		d.cookies = slices.Sorted(maps.Keys(d.byCookie))
+	}
+}
+
+func (m changes[K, V]) absorb(later changes[K, V]) {
+	for key, ch := range later {
+		if old, known := m[key]; known {
+			ch.seq, ch.fresh = max(ch.seq, old.seq), old.fresh
+		}
+		m[key] = ch
+	}
 }
 
 // entry returns the change to a name, if there is one.

@@ -30,6 +30,7 @@ type Txn struct {
 	pastHolds bool
 	unlogged  bool
 	grows     bool
+	frees     bool   // it may use the last of the journal
 	numbers   bool   // it gives out something that is unique only within the epoch
 	seenFar   *sight // on a catalog that another gateway owns
 }
@@ -98,7 +99,7 @@ func (c *Catalog) try(op *Op, fn func(*Txn) error) (seq journal.Seq, wait func(c
 		return 0, c.awaitPhase(), nil
 	}
 	tx := &c.txn
-	*tx = Txn{c: c, op: op, mutations: tx.mutations[:0]}
+	*tx = Txn{c: c, op: op, mutations: tx.mutations[:0], frees: op.Frees}
 	err = fn(tx)
 	switch {
 	case !c.host.Leased():
@@ -116,15 +117,15 @@ func (c *Catalog) try(op *Op, fn func(*Txn) error) (seq journal.Seq, wait func(c
 	return seq, nil, err
 }
 
-// Room is kept in a full journal for the changes that free space or finish what was begun.
-const journalMargin = 0.25
-
 func (c *Catalog) commit(tx *Txn) (seq journal.Seq, wait func(context.Context) error, err error) {
 	switch {
 	case tx.unlogged || c.set.readOnly:
-	case tx.grows && c.host.Full():
+	case tx.grows && c.cannotGrow():
 		return 0, nil, syscall.ENOSPC
 	case c.phase != writable:
+		return 0, c.awaitPhase(), nil
+	case c.mustCheckpointFirst(tx):
+		c.wantCheckpoint.raise()
 		return 0, c.awaitPhase(), nil
 	default:
 		encoded := c.scratch[:0]
@@ -135,16 +136,13 @@ func (c *Catalog) commit(tx *Txn) (seq journal.Seq, wait func(context.Context) e
 		if c.scratch = encoded; len(encoded) > journal.MaxAppend {
 			return 0, nil, fmt.Errorf("a change of %d bytes is too large for the journal: %w", len(encoded), syscall.EFBIG)
 		}
-		margin := 0.0
-		if tx.grows {
-			margin = journalMargin
-		}
-		if seq, err = c.journal.Append(encoded, margin); err != nil {
+		if seq, err = c.journal.Append(encoded, tx.journalMargin()); err != nil {
 			c.wantCheckpoint.raise()
 			c.wantGrowth.raise()
 			return 0, c.awaitPhase(), nil //nolint:nilerr // a full journal is waited for
 		}
 		c.deferred, c.lastBatch = c.deferred[:0], seq
+		c.room.journalled += int64(len(encoded))
 		c.checkJournal()
 	}
 	for i := range tx.mutations {
@@ -323,6 +321,7 @@ func (tx *Txn) Put(old, r *Record) {
 	default:
 		m.ref, tx.grows = r.Ref, tx.grows || len(r.Inline) > len(old.Inline)
 	}
+	tx.frees = tx.frees || old != nil && old.IsLarge() && (r == nil || r.Used < old.Used)
 	if tx.mutations = append(tx.mutations, m); tx.seenFar == nil {
 		tx.account(m.ref, old, r)
 	}

@@ -74,6 +74,7 @@ func (fs *FS) Remove(req *Request, in xref.Ref, name string, isDir bool) (dir ca
 		if err != nil {
 			return err
 		}
+		req.Frees = r.IsLarge()
 		effects, err := fs.catalogs.Execute(&req.Op, 0,
 			catalog.Step{Action: catalog.SetEntry, Dir: in, Name: name, Old: e.Ref, Checked: parent.Rights()},
 			catalog.Step{Action: catalog.Unlink, Ref: e.Ref, From: r.Frees(), Checked: r.Rights()})

@@ -154,6 +154,7 @@ var upkeepScenarios = []scenario{
 		action: renaming(newFile, "d1@1/renamed"), then: checkpoint, expect: "WRITE .*/dir-.* at [1-9]",
 	},
 	{name: "compaction", setup: churn, action: createNew, then: checkpoint, expect: "REMOVE .*/dir-"},
+	{name: "compaction for lack of room", setup: crampTables, action: removing(oldFile), then: checkpoint, expect: "REMOVE .*/dir-", sample: 3},
 	{name: "reclaiming", action: removing(oldFile), then: inOrder(reclaim, checkpoint), expect: "REMOVE nfsq/data"},
 	{name: "journal growth", setup: inOrder(createNew, fillJournal(7)), action: writing(newFile, 1, 16<<10-1), expect: "journal.* at 262144", piecemeal: true},
 	{name: "clean stop", action: writing(oldFile, large, small), then: func(c *client) { c.Stop() }, expect: "REMOVE .*journal", piecemeal: true},

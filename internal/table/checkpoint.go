@@ -21,6 +21,7 @@ type Change struct {
 	// Live is how many keys the table holds afterwards, if LiveKnown. It steers and checks compaction.
 	Live      uint64
 	LiveKnown bool
+	Compact   bool // whether or not that is due, and fits
 }
 
 // Staged is a checkpoint whose files are durable but not yet in force.
@@ -30,10 +31,11 @@ type Staged struct {
 }
 
 type staged struct {
-	id       ID
-	items    []stored.Item
-	from, to Location
-	repaired bool
+	id               ID
+	items            []stored.Item
+	from, to         Location
+	repaired         bool
+	compact, overdue bool
 }
 
 // Shards returns the shards in whose directories the checkpoint makes or drops files.
@@ -49,7 +51,12 @@ func (s *Staged) Shards() (shards []Shard) {
 // Stage writes changes to the partition. After an error it can be called again,
 // and then writes the same bytes, so a write that was given up on may still land.
 func (t *Tree) Stage(ctx context.Context, gen Generation, changes map[ID]Change) (*Staged, error) {
-	changes = maps.Clone(changes)
+	return t.StageWithin(ctx, gen, changes, math.MaxInt64)
+}
+
+// StageWithin is Stage, but appends to the tables whose compaction would have the checkpoint take more than room bytes.
+func (t *Tree) StageWithin(ctx context.Context, gen Generation, changes map[ID]Change, room int64) (*Staged, error) {
+	changes, room = maps.Clone(changes), room-appendCost(changes)
 	t.mu.Lock()
 	repairs := maps.Clone(t.toRewrite)
 	t.mu.Unlock()
@@ -64,12 +71,18 @@ func (t *Tree) Stage(ctx context.Context, gen Generation, changes map[ID]Change)
 				level = append(level, staged{id: id, items: slices.SortedFunc(slices.Values(change.Items), deletesFirst), repaired: repairs[id] != nil})
 			}
 		}
-		group, ctx := errgroup.WithContext(ctx)
-		group.SetLimit(parallelIO)
-		for i := range level {
-			group.Go(func() error { return t.stageTable(ctx, gen, &level[i], changes[level[i].id]) })
+		err := forEach(ctx, level, func(ctx context.Context, table *staged) (err error) {
+			table.from, err = t.Locate(ctx, table.id)
+			return err
+		})
+		if err != nil {
+			return nil, err
 		}
-		if err := group.Wait(); err != nil {
+		plan(level, gen, changes, &room)
+		err = forEach(ctx, level, func(ctx context.Context, table *staged) error {
+			return t.stageTable(ctx, gen, table, changes[table.id])
+		})
+		if err != nil {
 			return nil, err
 		}
 		for _, table := range level {
@@ -87,6 +100,15 @@ func (t *Tree) Stage(ctx context.Context, gen Generation, changes map[ID]Change)
 	return result, nil
 }
 
+func forEach(ctx context.Context, level []staged, do func(context.Context, *staged) error) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelIO)
+	for i := range level {
+		group.Go(func() error { return do(ctx, &level[i]) })
+	}
+	return group.Wait()
+}
+
 // deletesFirst frees a directory's names before they are used again.
 func deletesFirst(a, b stored.Item) int {
 	switch {
@@ -99,37 +121,35 @@ func deletesFirst(a, b stored.Item) int {
 }
 
 func (t *Tree) stageTable(ctx context.Context, gen Generation, table *staged, change Change) (err error) {
-	if table.from, err = t.Locate(ctx, table.id); err != nil {
-		return err
-	}
-	if table.to = table.from; len(table.items) == 0 && !table.repaired {
+	if len(table.items) == 0 && !table.compact {
 		return nil
 	}
-	table.to.Parts = slices.Clone(table.from.Parts)
-	for _, item := range table.items {
-		table.to.Items++
-		if item.Deleted {
-			table.to.Deletes++
-		}
-	}
-	if table.repaired || worthRewriting(table.to, gen, change) {
+	name := FileName(table.id, gen)
+	if table.compact {
+		t.noteMade(name)
 		err := t.rewrite(ctx, gen, table, mergeLimit)
 		if err == nil && change.LiveKnown && table.to.Items != change.Live && table.from.size() > mergeLimit {
 			err = t.rewrite(ctx, gen, table, math.MaxUint64) // the index may have lost keys
 		}
 		// A table that cannot be read can still be appended to.
-		if !errors.Is(err, stored.ErrDamaged) || len(table.items) == 0 {
+		if !errors.Is(err, stored.ErrDamaged) || len(table.items) == 0 && table.repaired {
 			return err
 		}
-		table.to.Parts = slices.Clone(table.from.Parts)
+		if table.to.Parts = slices.Clone(table.from.Parts); len(table.items) == 0 {
+			return nil
+		}
 	}
-	if last := &table.to.Parts[len(table.to.Parts)-1]; last.Epoch == gen.Epoch {
+	if last := &table.to.Parts[len(table.to.Parts)-1]; t.mayAppend(table, gen) {
 		w := t.newWriter(ctx, table.id, *last)
-		if *last, err = w.writeAll(table.items); !errors.Is(err, fs.ErrNotExist) {
+		if *last, err = w.writeAll(table.items); err != nil {
+			t.noteFailedAppend(table.id, gen)
+		}
+		if !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 		table.to.Parts = slices.Clone(table.from.Parts)
 	}
+	t.noteMade(name)
 	part, err := t.newWriter(ctx, table.id, Part{Generation: gen}).writeAll(table.items)
 	table.to.Parts = append(table.to.Parts, part)
 	return err
@@ -229,6 +249,7 @@ func (t *Tree) Publish(ctx context.Context, s *Staged) (obsolete []string, err e
 			}
 		}
 	}
+	t.notePublished(s)
 	return obsolete, nil
 }
 

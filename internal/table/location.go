@@ -21,6 +21,14 @@ const ShardSize = 1024
 // ShardOf returns the shard that holds an object's record.
 func ShardOf(ref xref.Ref) Shard { return Shard(ref.Seq() / ShardSize) }
 
+// ShardWith returns the shard in whose directory a record table or a directory file lies.
+func ShardWith(id ID) Shard {
+	if isDirectory(id) {
+		return ShardOf(xref.Ref(id.Number))
+	}
+	return Shard(id.Number)
+}
+
 // Meta is the table at the top of the tree.
 var Meta = ID{Kind: stored.MetaTable}
 

@@ -50,11 +50,14 @@ type Tree struct {
 	locks    keylock.Set[ID] // guards a table's state and index keys; a child's is taken before its parent's
 	rebuilds atomic.Uint64   // grows before a table's index keys are wiped
 
-	mu        sync.Mutex         // guards toRewrite and remains
+	mu        sync.Mutex         // guards the fields below
 	toRewrite map[ID]index.Store // the salvaged tables, and where their salvage lies
 	// remains holds the stamps of tables of which the index has only what salvage found.
 	// They must not outlast the process: the index would pass for a copy of the files.
 	remains map[ID][]Part
+
+	bulks      map[ID]Bulk
+	unfinished unfinished
 }
 
 // Open returns the tree whose meta table lies at meta. It reads nothing yet.
@@ -62,10 +65,12 @@ type Tree struct {
 func Open(life context.Context, catalog xref.CatalogID, files stored.Files, idx *index.Index, meta Location, log *slog.Logger) *Tree {
 	t := &Tree{
 		life: life, catalog: catalog, files: files, index: idx, log: log,
-		states:    cache.New(knownTables, func(ID, state) int { return 1 }),
-		readers:   semaphore.NewWeighted(parallelIO),
-		toRewrite: map[ID]index.Store{},
-		remains:   map[ID][]Part{},
+		states:     cache.New(knownTables, func(ID, state) int { return 1 }),
+		readers:    semaphore.NewWeighted(parallelIO),
+		toRewrite:  map[ID]index.Store{},
+		remains:    map[ID][]Part{},
+		bulks:      map[ID]Bulk{},
+		unfinished: unfinished{map[string]bool{}, map[ID]Generation{}},
 	}
 	t.meta.Store(&meta)
 	return t
