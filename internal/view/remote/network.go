@@ -37,6 +37,7 @@ type Network struct {
 	log  *slog.Logger
 	life context.Context
 	end  context.CancelFunc
+	xids xids
 
 	mu      sync.Mutex // guards servers, and all that is in them
 	servers map[backend.Address]*server
@@ -60,7 +61,7 @@ type attempt struct {
 
 // NewNetwork takes the identity for mounting, TLS and the log from opts.
 func NewNetwork(opts backend.Options) *Network {
-	n := &Network{opts: opts, log: opts.Log, servers: map[backend.Address]*server{}}
+	n := &Network{opts: opts, log: opts.Log, xids: newXIDs(), servers: map[backend.Address]*server{}}
 	n.life, n.end = context.WithCancel(context.Background())
 	go func() {
 		growDescriptorTable()
@@ -229,9 +230,21 @@ func (e *export) note(s *server, trouble error, silent bool) {
 	}
 }
 
-// do sends a call again on a new connection if the old one breaks. A change of names that may have
+func (e *export) do(ctx context.Context, r *oncrpc.Request, reply *outcome) (*bufpool.Buffer, error) {
+	first := r.XID
+	if first != 0 {
+		r.XID = e.xids.current(first)
+	}
+	buffer, err := e.send(ctx, r, reply)
+	if first != 0 && err == nil && reply.status == nfs3.ErrJukebox {
+		e.xids.refused(first)
+	}
+	return buffer, err
+}
+
+// send sends a call again on a new connection if the old one breaks. A change of names that may have
 // run is sent for as long as ctx lasts, since only the server can say what became of it.
-func (e *export) do(ctx context.Context, r *oncrpc.Request, reply xdr.Decodable) (*bufpool.Buffer, error) {
+func (e *export) send(ctx context.Context, r *oncrpc.Request, reply xdr.Decodable) (*bufpool.Buffer, error) {
 	persists := r.XID != 0 && r.Procedure != nfs3.ProcWrite
 	for sent := 0; ; {
 		l, err := e.connect(ctx, false)

@@ -51,7 +51,7 @@ func (p *pool) mount(ctx context.Context, _ bool) (mount, error) {
 	return mount{}, &Down{Source: p.path, Refused: true, Cause: fmt.Errorf("%w; name a directory, such as /pool or /pool/a", result.status)}
 }
 
-func (p *pool) do(ctx context.Context, r *oncrpc.Request, reply xdr.Decodable) (*bufpool.Buffer, error) {
+func (p *pool) do(ctx context.Context, r *oncrpc.Request, reply *outcome) (*bufpool.Buffer, error) {
 	e := errandOf(ctx)
 	if e.site != "" {
 		r.Cred.Machine += "@" + e.site

@@ -47,7 +47,7 @@ type mount struct {
 type carrier interface {
 	// mount returns the present mount. With anew, it asks the server whatever is known.
 	mount(ctx context.Context, anew bool) (mount, error)
-	do(ctx context.Context, r *oncrpc.Request, reply xdr.Decodable) (*bufpool.Buffer, error)
+	do(ctx context.Context, r *oncrpc.Request, reply *outcome) (*bufpool.Buffer, error)
 	// operator returns the credentials of a call that has no caller.
 	operator() oncrpc.Credentials
 }
