@@ -29,7 +29,6 @@ import (
 	"nfsquared/internal/listen"
 	"nfsquared/internal/nlm"
 	"nfsquared/internal/oncrpc"
-	"nfsquared/internal/pool"
 	"nfsquared/internal/portmap"
 	"nfsquared/internal/tally"
 	"nfsquared/internal/view/serve"
@@ -114,7 +113,8 @@ type Gateway struct {
 	closed  error
 }
 
-// Start opens the pool and returns once clients can mount it. The context bounds only the start.
+// Start opens the pool and returns once clients can mount it. If Data has served a pool, it waits
+// until one of its partitions answers. The context bounds only the start.
 func Start(ctx context.Context, config Config) (*Gateway, error) {
 	g := &Gateway{log: cmp.Or(config.Log, slog.Default())}
 	if err := g.start(ctx, config); err != nil {
@@ -157,6 +157,9 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 	if g.admin, err = g.listen(ctx, cmp.Or(config.Admin, "127.0.0.1:8049"), "--admin"); err != nil {
 		return err
 	}
+	if err := g.checkNotOwnPort(ctx, config.Partitions); err != nil {
+		return err
+	}
 	open := func() error {
 		if err := g.openPool(ctx, config); err != nil {
 			return err
@@ -186,8 +189,7 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	opts := pool.Options{URLs: config.Partitions, Expect: memory.Pool, TLS: config.BackendTLS, Log: g.log}
-	opts.SetIdentity(config.BackendUID, config.BackendGID)
+	opts := g.poolOptions(config, memory)
 	if memory.Pool == "" && len(config.Partitions) == 0 || config.Copies < 0 {
 		if err := (layout.Shape{Copies: config.Copies}).Check(bundledPartitions); err != nil {
 			return fmt.Errorf("--copies: %w", err)

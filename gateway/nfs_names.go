@@ -15,7 +15,7 @@ import (
 
 func (q *request) lookup() {
 	var args nfs3.DirOp
-	if args.Decode(q.args()); !q.decoded() {
+	if args.Decode(q.args()); !q.decoded() || q.answerSelfProbe(args.Name) {
 		return
 	}
 	var found, dir *catalog.Record

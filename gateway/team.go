@@ -103,6 +103,9 @@ func (g *Gateway) startInTeam(ctx context.Context, config Config, rules access.R
 	if err := g.dialEtcd(ctx, config, rules); err != nil {
 		return err
 	}
+	if err := g.awaitServers(ctx, config); err != nil {
+		return err
+	}
 	node := g.team.node
 	err := node.Alone(ctx, func() error {
 		if err := open(); err != nil {

@@ -98,6 +98,9 @@ func (q *request) serveView() {
 		serve.Refuse(q.call, q.status(err))
 		return
 	}
+	if q.isSelfProbe() {
+		return
+	}
 	err := q.export.view.Serve(q.Ctx, q.asClient())
 	q.malformed, q.unanswered = errors.Is(err, oncrpc.ErrGarbageArgs), errors.Is(err, oncrpc.ErrNoReply)
 }

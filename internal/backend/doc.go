@@ -12,8 +12,9 @@
 //     Options.Verify has approved that server over that link.
 //   - Down is not gone: a server that cannot be reached or verified gives
 //     ErrUnavailable, never an error that matches fs.ErrNotExist.
-//   - A call that is sent again with the same arguments keeps its xid, so that
-//     the server's reply cache can recognise it.
+//   - A call that is sent again for want of a reply keeps its xid, so that
+//     the server's reply cache can recognise it. After a reply, JUKEBOX too,
+//     it gets a new one: that cache would repeat the reply.
 //   - One goroutine at most is connecting, however many callers wait.
 //   - No lock is held while waiting for a session.
 package backend

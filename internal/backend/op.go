@@ -150,6 +150,8 @@ func (o *op) exchange(procedure uint32, args xdr.Encodable, payload []byte, resu
 	stats.inFlight.Add(1)
 	buf, err := o.transmit()
 	stats.inFlight.Add(-1)
+	_, rejected := errors.AsType[*oncrpc.RejectedError](err)
+	answered := err == nil || rejected
 	if err == nil {
 		if o.reply.status == nfs3.OK {
 			return buf, nil
@@ -159,7 +161,7 @@ func (o *op) exchange(procedure uint32, args xdr.Encodable, payload []byte, resu
 			err = passingError{err}
 		}
 	}
-	if isPassing(err) {
+	if isPassing(err) && !answered {
 		o.unanswered = append(o.unanswered, sentCall{o.request.XID, procedure, encode(args)})
 	}
 	if o.reply.status != nfs3.ErrNoEnt && o.reply.status != nfs3.ErrExist && !errors.Is(err, ErrFenced) {

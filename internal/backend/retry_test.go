@@ -16,7 +16,6 @@ import (
 
 func TestResendsKeepTheirXID(t *testing.T) {
 	for name, fault := range map[string]faultproxy.Action{
-		"jukebox":      {Status: nfs3.ErrJukebox},
 		"cut before":   {CutBefore: true},
 		"cut after":    {CutAfter: true},
 		"request lost": {DropRequest: true},
@@ -36,6 +35,25 @@ func TestResendsKeepTheirXID(t *testing.T) {
 					t.Errorf("%s was not resent with its xid: %d calls", nfs3.ProcName(procedure), len(sent))
 				}
 			}
+		})
+	}
+}
+
+func TestJukeboxIsSentAgainWithANewXID(t *testing.T) {
+	for name, before := range map[string]faultproxy.Action{"at once": {}, "after a lost request": {CutBefore: true}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, impatient)
+			var hooks []faultproxy.Hook
+			for _, procedure := range []uint32{nfs3.ProcMkdir, nfs3.ProcCreate, nfs3.ProcWrite, nfs3.ProcSetattr, nfs3.ProcRemove} {
+				hooks = append(hooks, faultproxy.Times(1, before, procedure), faultproxy.CachedJukebox(2, procedure))
+			}
+			r.proxy.SetHook(faultproxy.Chain(hooks...))
+			check(t, r.CreateNew(r.ctx, "d/f"))
+			r.write("d/f", []byte("data"), nfs3.FileSync)
+			check(t, r.Truncate(r.ctx, "d/f", 2))
+			r.holds("d/f", []byte("da"))
+			check(t, r.Remove(r.ctx, "d/f"))
 		})
 	}
 }

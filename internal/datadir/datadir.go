@@ -98,6 +98,9 @@ type Memory struct {
 	Nonce string   `json:"nonce"`
 	Pool  string   `json:"pool,omitempty"`
 	URLs  []string `json:"urls,omitempty"`
+	// Former and Floor are those of pool.Options.
+	Former []string `json:"former,omitempty"`
+	Floor  uint64   `json:"floor,omitempty"`
 }
 
 const memoryFile = "gateway.json"

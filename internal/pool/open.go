@@ -34,7 +34,7 @@ func (c *candidate) inspect(ctx context.Context) (*label, error) {
 	ctx, cancel := context.WithTimeout(ctx, connectTimeout)
 	defer cancel()
 	if err := c.client.Connect(ctx); err != nil {
-		return nil, errors.Unwrap(err) // without the address, which refuse adds
+		return nil, unmountedError{errors.Unwrap(err)} // without the address, which refuse adds
 	}
 	l, err := readLabel(ctx, c.files())
 	return l, explainRefusal(err)
@@ -47,8 +47,10 @@ func (c *candidate) blank() bool {
 
 func (p *Pool) newCandidate(addr backend.Address, named bool) *candidate {
 	client := backend.New(addr, backend.Options{UID: p.opts.UID, GID: p.opts.GID, TLS: p.opts.TLS, Log: p.opts.Log})
-	return &candidate{addr: addr, named: named, client: client, err: errors.New("it does not answer")}
+	return &candidate{addr: addr, named: named, client: client, err: errNoAnswer}
 }
+
+var errNoAnswer = unmountedError{errors.New("it does not answer")}
 
 // Open finds the pool that the partitions belong to, or forms one of blank
 // partitions. On bad input it has changed nothing.
@@ -62,16 +64,18 @@ func Open(ctx context.Context, opts Options) (*Pool, error) {
 }
 
 func (p *Pool) start(ctx context.Context) error {
-	candidates, err := p.candidates()
-	defer func() {
-		for _, c := range candidates {
-			c.client.Close()
-		}
-	}()
+	candidates, config, err := p.awaitPool(ctx)
+	defer closeAll(candidates)
 	if err != nil {
 		return err
 	}
-	config := p.survey(ctx, candidates)
+	for _, c := range candidates {
+		if config != nil && c.named && !c.silent() && config.memberAt(c.addr) == nil && !p.hasLeft(c) {
+			if err := c.checkNotSelf(ctx, config); err != nil {
+				return c.refuse(err)
+			}
+		}
+	}
 	found, blanks, err := p.classify(config, candidates)
 	if err == nil && config == nil && p.opts.CheckNew != nil {
 		err = p.opts.CheckNew(len(blanks))
@@ -160,9 +164,9 @@ func (p *Pool) survey(ctx context.Context, candidates []*candidate) *Config {
 		case <-patience:
 			impatient = true
 		}
-		// A stranger is waited for, since it is an error if it stays silent.
-		if impatient && config != nil && !slices.ContainsFunc(candidates, func(c *candidate) bool {
-			return waiting[c] && c.named && config.memberAt(c.addr) == nil && !config.retiredAt(c.addr)
+		// A stranger is waited for, so that what is wrong with it can stop the start.
+		if impatient && !p.outdated(config) && !slices.ContainsFunc(candidates, func(c *candidate) bool {
+			return waiting[c] && c.named && config.memberAt(c.addr) == nil && !config.retiredAt(c.addr) && !p.hasLeft(c)
 		}) {
 			break
 		}
@@ -174,7 +178,7 @@ func (p *Pool) survey(ctx context.Context, candidates []*candidate) *Config {
 func (p *Pool) newestConfig(candidates []*candidate) (newest *Config) {
 	id := p.opts.Expect
 	for _, c := range candidates {
-		if c.label == nil || c.label.Forming || id != "" && c.label.Config.Pool != id {
+		if c.label == nil || c.label.Forming || id != "" && c.label.Config.Pool != id || p.hasLeft(c) && c.claimsItsAddress() {
 			continue
 		}
 		if id = c.label.Config.Pool; newest == nil || c.label.Config.Version > newest.Version {
@@ -199,6 +203,8 @@ func (p *Pool) classify(config *Config, candidates []*candidate) (found map[ID]b
 	found = map[ID]backend.Address{}
 	for _, c := range candidates {
 		switch {
+		case config != nil && c.label != nil && c.label.isMemberOf(config) && c.leftBehind(config):
+			p.opts.Log.Warn("this is an old copy of a partition that has a new address, and is ignored", "url", c.addr.String())
 		case config != nil && c.label != nil && c.label.isMemberOf(config):
 			if first, twice := found[c.label.Member]; !twice {
 				found[c.label.Member] = c.addr
@@ -208,12 +214,16 @@ func (p *Pool) classify(config *Config, candidates []*candidate) (found map[ID]b
 		case errors.Is(c.err, errTooOld) && config != nil && config.memberAt(c.addr) != nil:
 			return nil, nil, c.refuse(c.err) // the others were away when the pool was upgraded
 		case !c.named:
+		case config != nil && config.memberAt(c.addr) == nil && p.hasLeft(c):
+			p.opts.Log.Warn("the pool no longer uses this address, which is ignored; `nfsq add` takes it in again", "url", c.addr.String())
 		case c.label != nil && !c.label.Forming:
 			return nil, nil, c.refuse(errForeign)
 		case config != nil && config.memberAt(c.addr) != nil:
 			// A member that is away or wiped. Its monitor says which.
 		case config != nil && config.retiredAt(c.addr):
 			p.opts.Log.Warn("this partition has left the pool, and is ignored; `nfsq add` takes it in again", "url", c.addr.String())
+		case config != nil && c.silent():
+			p.startWithout(c)
 		case !c.blank():
 			return nil, nil, c.refuse(c.err)
 		case !p.opts.ReadOnly && !p.opts.Existing:
@@ -235,6 +245,8 @@ func (p *Pool) noPoolFound(first *candidate) error {
 			"check that the server's disk is mounted, or use another data directory for a new pool"))
 	case first.blank():
 		return first.refuse(errors.New("it holds no pool; name a partition that a gateway has used"))
+	case first.label != nil && p.hasLeft(first):
+		return first.refuse(errors.New("this data directory's pool has left that address; name one of its partitions, or use another data directory"))
 	case first.label != nil:
 		return first.refuse(errForeign)
 	}
@@ -259,10 +271,11 @@ func (p *Pool) awaitMembers(ctx context.Context) error {
 		switch {
 		case p.failed.Err() != nil:
 			return context.Cause(p.failed)
-		case !busy && !slices.ContainsFunc(partitions, (*Partition).Leased):
-			return fmt.Errorf("partition %s: %w", partitions[0].client.Address(), partitions[0].Trouble())
-		case !busy:
+		case busy:
+		case slices.ContainsFunc(partitions, (*Partition).Leased):
 			return nil
+		case p.opts.Expect == "" || !slices.ContainsFunc(partitions, (*Partition).mayYetStart):
+			return fmt.Errorf("partition %s: %w", partitions[0].client.Address(), partitions[0].Trouble())
 		}
 		select {
 		case <-tick.C:

@@ -206,12 +206,10 @@ func (h *Host) Stranded() bool {
 	if !h.ReadOnly() {
 		return false
 	}
-	c := h.pool.Config()
-	place := c.Catalogs[h.id]
 	if slices.ContainsFunc(h.pool.Partitions(), (*Partition).Gone) {
 		return true
 	}
-	if place.Joining != 0 {
+	if joining, err := h.pool.Partition(h.place().Joining); err == nil && joining.Writable() {
 		return false
 	}
 	// A partition that has yet to answer, as just after a start, may take it.

@@ -1,0 +1,133 @@
+package pool
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"nfsquared/internal/backend"
+	"nfsquared/internal/sleep"
+)
+
+// A gateway that has a pool needs one member to start. It waits for that one, and takes in the other servers as they come.
+
+const waitNoteInterval = 30 * time.Second
+
+// Await returns once Open has a member of the expected pool to start from, or nothing to wait for. It changes nothing.
+func Await(ctx context.Context, opts Options) error {
+	p := newPool(opts)
+	defer p.Close(false)
+	candidates, _, err := p.awaitPool(ctx)
+	closeAll(candidates)
+	return err
+}
+
+func closeAll(candidates []*candidate) {
+	for _, c := range candidates {
+		c.client.Close()
+	}
+}
+
+// awaitPool surveys the candidates, again and again while the expected pool may be on one that is silent.
+func (p *Pool) awaitPool(ctx context.Context) ([]*candidate, *Config, error) {
+	for noted := (time.Time{}); ; {
+		candidates, err := p.candidates()
+		if err != nil {
+			return candidates, nil, err
+		}
+		config := p.survey(ctx, candidates)
+		if err := ctx.Err(); err != nil {
+			return candidates, nil, err
+		}
+		silent := p.worthWaitingFor(config, candidates)
+		if len(silent) == 0 {
+			return candidates, config, nil
+		}
+		closeAll(candidates)
+		if time.Since(noted) > waitNoteInterval {
+			noted = time.Now()
+			why := "no partition of this pool answers"
+			if config != nil {
+				why = "the partitions that answer have missed changes of this pool"
+			}
+			p.opts.Log.Warn(why+"; waiting for a server to start (name a new address with --partition, or use another --data for a new pool)",
+				"silent", strings.Join(silent, " | "))
+		}
+		if err := sleep.For(ctx, p.opts.Beat/2); err != nil {
+			return nil, nil, err
+		}
+	}
+}
+
+// outdated reports whether a config is not one to start from.
+func (p *Pool) outdated(config *Config) bool { return config == nil || config.Version < p.opts.Floor }
+
+// worthWaitingFor describes the silent candidates, if the start depends on one of them.
+func (p *Pool) worthWaitingFor(config *Config, candidates []*candidate) (silent []string) {
+	if p.opts.Expect == "" || !p.outdated(config) {
+		return nil
+	}
+	for _, c := range candidates {
+		switch known := c.among(p.opts.Hints); {
+		case p.hasLeft(c):
+		case config == nil && !known && c.named && !c.silent():
+			return nil // the operator has named something else than this directory's pool, and must hear so
+		case c.silent() && (known || config == nil):
+			silent = append(silent, fmt.Sprintf("%s: %v", c.addr, c.err))
+		}
+	}
+	return silent
+}
+
+// hasLeft reports whether a candidate is at an address that a member has left.
+func (p *Pool) hasLeft(c *candidate) bool {
+	return len(p.opts.Hints) > 0 && c.label != nil && c.label.Config.retiredAt(c.addr) && !c.among(p.opts.Hints) && c.claimsItsAddress() && c.label.Config.Member(c.label.Member).Role == Retired
+}
+
+func (c *candidate) among(urls []string) bool {
+	return slices.ContainsFunc(urls, func(url string) bool {
+		addr, err := backend.ParseURL(url)
+		addr.Protection = c.addr.Protection
+		return err == nil && addr == c.addr
+	})
+}
+
+// unmountedError is a failure to mount an export, as opposed to one to read it.
+type unmountedError struct{ error }
+
+func (e unmountedError) Unwrap() error { return e.error }
+
+// silent reports whether the candidate's trouble is one that a server has while it starts. That
+// includes refusing the mount, as long as its exports are not loaded, but not a quarrel about security.
+func (c *candidate) silent() bool { return isSilence(c.err) }
+
+func isSilence(err error) bool {
+	_, unmounted := errors.AsType[unmountedError](err)
+	obstacle := backend.ObstacleOf(err)
+	return (unmounted || errors.Is(err, backend.ErrUnavailable)) && obstacle != backend.TLSTrouble && obstacle != backend.OtherSecurity
+}
+
+// leftBehind reports whether a candidate is the copy of a member that stayed at its former
+// address: its label says that the member is there, and a newer config says that it has moved.
+func (c *candidate) leftBehind(config *Config) bool {
+	return c.label.Config.Version < config.Version && c.claimsItsAddress() && config.Member(c.label.Member).URL != c.addr.String()
+}
+
+// claimsItsAddress reports whether the candidate's own label has it as a member at this address.
+func (c *candidate) claimsItsAddress() bool {
+	return c.label.Config.Member(c.label.Member).URL == c.addr.String()
+}
+
+// startWithout leaves out a silent export that is no member.
+func (p *Pool) startWithout(c *candidate) {
+	p.opts.Log.Warn("the pool starts without this partition, which is not a member", "url", c.addr.String(), "err", c.err)
+}
+
+// mayYetStart reports whether a member that could not be taken only lacks a server's answer, its own or another's.
+func (p *Partition) mayYetStart() bool {
+	trouble := p.Trouble()
+	return errors.Is(trouble, backend.ErrUnavailable) || errors.Is(trouble, errUnbacked)
+}
