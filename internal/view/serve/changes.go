@@ -72,7 +72,7 @@ func (o *op) write(d *xdr.Decoder) error {
 			return err
 		}
 		if first {
-			all.Wcc.Before, all.Committed, all.Verifier = res.Wcc.Before, res.Committed, res.Verifier
+			all.Wcc.Before, all.Committed, all.Verifier = res.Wcc.Before, res.Committed, o.verifiers.merge(s.source, res.Verifier)
 		}
 		if all.Wcc.After = res.Wcc.After; err != nil || res.Count == 0 {
 			break // the client sends the rest again
@@ -97,6 +97,7 @@ func (o *op) commit(d *xdr.Decoder) error {
 	if err := o.ask(s, nfs3.ProcCommit, &args, &res); err != nil {
 		return err
 	}
+	res.Verifier = o.verifiers.merge(s.source, res.Verifier)
 	o.changed(s, &res.Wcc)
 	return o.reply(&res)
 }

@@ -99,6 +99,7 @@ type View struct {
 
 	evaluated atomic.Pointer[evaluated] // the last that succeeded
 	current   atomic.Pointer[snapshot]
+	verifiers verifiers
 }
 
 // View returns the view of an export, without evaluating it. One that is not stored yet has the id 0.
