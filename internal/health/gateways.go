@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -48,6 +49,7 @@ type hearing struct {
 	asked    time.Time // of the last attempt to end
 	failing  time.Time // since when no attempt has succeeded
 	leaving  bool
+	size     int // of the cluster when it last answered
 }
 
 func (h hearing) silent() bool { return !h.failing.IsZero() && time.Since(h.failing) >= silentAfter }
@@ -91,7 +93,7 @@ func (m *Monitor) Refresh(ctx context.Context) {
 		}
 		asking.Go(func() {
 			if warnings, err := warningsAt.Call(waiting, m.opts.Node.At(g), cluster.First, peer.None{}); ctx.Err() == nil {
-				m.peers.hear(g, asked, warnings, err)
+				m.peers.hear(g, sizeOf(gateways), asked, warnings, err)
 			}
 		})
 	}
@@ -99,7 +101,17 @@ func (m *Monitor) Refresh(ctx context.Context) {
 	m.peers.keepOnly(m.gateways())
 }
 
-func (p *peers) hear(g cluster.Gateway, asked time.Time, warnings []Warning, err error) {
+// sizeOf counts the addresses that serve clients. A gateway that is restarted after a crash is listed twice for a while.
+func sizeOf(gateways []cluster.Gateway) int {
+	places := map[[2]string]bool{}
+	for _, g := range gateways {
+		host, _, _ := net.SplitHostPort(g.Peer) // without a host, the NFS address alone tells them apart
+		places[[2]string{host, g.NFS}] = true
+	}
+	return len(places)
+}
+
+func (p *peers) hear(g cluster.Gateway, size int, asked time.Time, warnings []Warning, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	h := p.heard[g.Peer]
@@ -107,7 +119,7 @@ func (p *peers) hear(g cluster.Gateway, asked time.Time, warnings []Warning, err
 	case asked.Before(h.asked):
 		return
 	case err == nil:
-		h = hearing{warnings: warnings, answered: true}
+		h = hearing{warnings: warnings, answered: true, size: size}
 	case h.failing.IsZero():
 		h.failing = asked
 	}
@@ -119,16 +131,15 @@ func (p *peers) hear(g cluster.Gateway, asked time.Time, warnings []Warning, err
 func (p *peers) keepOnly(gateways []cluster.Gateway) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	size := len(p.heard) + 1
 	for address, h := range p.heard {
 		if slices.ContainsFunc(gateways, func(g cluster.Gateway) bool { return g.Peer == address }) {
 			continue
 		}
 		if delete(p.heard, address); h.wentUnwillingly() {
-			p.missed[address] = absence{h.asked, size}
+			p.missed[address] = absence{h.asked, h.size}
 		}
 	}
-	maps.DeleteFunc(p.missed, func(_ string, a absence) bool { return len(gateways) >= a.size || time.Since(a.since) > missedFor })
+	maps.DeleteFunc(p.missed, func(_ string, a absence) bool { return sizeOf(gateways) >= a.size || time.Since(a.since) > missedFor })
 }
 
 func (p *peers) snapshot() (map[string]hearing, map[string]absence) {
