@@ -17,6 +17,8 @@ import (
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
 	"golang.org/x/sys/unix"
+
+	"nfsquared/internal/sockets"
 )
 
 // diskStore is one run of Badger, which holds all tables. Its first failure discards it.
@@ -29,7 +31,8 @@ type diskStore struct {
 	dir      string
 	memtable int64
 	headroom int64
-	db       *badger.DB // nil if it did not open
+	db       *badger.DB          // nil if it did not open
+	files    sockets.Reservation // Badger keeps every table open
 
 	failed context.Context // ends with the first failure
 	cancel context.CancelCauseFunc
@@ -64,6 +67,7 @@ func openDisk(dir string, memory int64) *diskStore {
 				d.db = nil
 				return err
 			}
+			d.survey()
 			return writeSynced(marker, boot)
 		})
 		return d
@@ -212,6 +216,7 @@ func (d *diskStore) close() {
 	d.writing.Lock()
 	defer d.writing.Unlock()
 	d.closed = true
+	defer d.files.Set(0)
 	if d.db != nil {
 		err := contain(d.db.Close)
 		if err == nil && !d.Discarded() {
@@ -276,7 +281,7 @@ func (d *diskStore) apply(changes []change) error {
 	}
 	d.writing.Lock()
 	defer d.writing.Unlock()
-	if d.written > d.memtable/4 {
+	if d.written > d.memtable/4 && !d.closed {
 		d.written = 0
 		d.awaitFlushes()
 	}
@@ -305,21 +310,24 @@ func (d *diskStore) write(changes []change) error {
 	})
 }
 
-// awaitFlushes waits while Badger is behind. It has a log file for each memtable.
+// awaitFlushes waits while Badger is behind.
 func (d *diskStore) awaitFlushes() {
-	for ; !d.Discarded(); time.Sleep(2 * time.Millisecond) {
-		files, err := os.ReadDir(d.dir)
-		if err != nil {
-			d.fail(err)
-		}
-		memtables := 0
-		for _, file := range files {
-			if isMemtable(file) {
-				memtables++
-			}
-		}
-		if memtables <= maxMemtables {
-			return
+	for d.survey() > maxMemtables && !d.Discarded() {
+		time.Sleep(2 * time.Millisecond)
+	}
+}
+
+// survey reserves a descriptor for each of Badger's files, and counts its memtables, which have one each.
+func (d *diskStore) survey() (memtables int) {
+	files, err := os.ReadDir(d.dir)
+	if err != nil {
+		d.fail(err)
+	}
+	d.files.Set(len(files))
+	for _, file := range files {
+		if isMemtable(file) {
+			memtables++
 		}
 	}
+	return memtables
 }

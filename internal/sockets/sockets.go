@@ -1,5 +1,5 @@
 // Package sockets keeps the connections that a process accepts from using up its
-// file descriptors. All of its servers together may have half of them; the rest
+// file descriptors. All of its servers together may have up to half of them; the rest
 // are for the index, the partitions, and open files.
 //
 // A new connection is never refused for that. It takes the place of one at the
@@ -65,29 +65,32 @@ var openFiles = func() int {
 // Share returns how many connections the process may have accepted at once.
 func Share() int {
 	limit := openFiles()
-	return max(min(limit/2, limit-minReserve), minShare)
+	return max(min(limit/2, limit-minReserve-int(reserved.Load())), minShare)
 }
 
-// ShortWithin reports whether a connection was closed lately for want of descriptors.
-func ShortWithin(d time.Duration) bool {
-	last := lastShortage.Load()
-	return last != nil && time.Since(*last) < d
+var reserved atomic.Int64
+
+// Reservation is descriptors that are kept from connections, by one whose need grows. The zero value holds none.
+type Reservation struct{ held atomic.Int64 }
+
+// Set changes how many there are, and closes connections if they are in the way.
+func (r *Reservation) Set(descriptors int) {
+	reserved.Add(int64(descriptors) - r.held.Swap(int64(descriptors)))
+	all.mu.Lock()
+	victims := takeVictims(Share())
+	all.mu.Unlock()
+	evict(victims)
 }
 
-// Add counts a new connection, and closes others if there is no room for it.
-func (g *Group) Add(c Conn) {
-	for _, victim := range g.add(c, Share()) {
+func evict(victims []Conn) {
+	for _, victim := range victims {
 		victim.Evict()
 	}
 }
 
-func (g *Group) add(c Conn, share int) (victims []Conn) {
-	all.mu.Lock()
-	defer all.mu.Unlock()
-	if g.Limit > 0 && len(g.conns) >= g.Limit {
-		victims = append(victims, g.takeVictim())
-	}
-	for all.open >= share {
+// takeVictims removes connections until no more than some number are left. The caller holds all.mu.
+func takeVictims(keep int) (victims []Conn) {
+	for all.open > keep {
 		var largest *Group
 		for other := range all.groups {
 			if largest == nil || len(other.conns) > len(largest.conns) {
@@ -97,6 +100,25 @@ func (g *Group) add(c Conn, share int) (victims []Conn) {
 		victims = append(victims, largest.takeVictim())
 		lastShortage.Store(new(time.Now()))
 	}
+	return victims
+}
+
+// ShortWithin reports whether a connection was closed lately for want of descriptors.
+func ShortWithin(d time.Duration) bool {
+	last := lastShortage.Load()
+	return last != nil && time.Since(*last) < d
+}
+
+// Add counts a new connection, and closes others if there is no room for it.
+func (g *Group) Add(c Conn) { evict(g.add(c, Share())) }
+
+func (g *Group) add(c Conn, share int) (victims []Conn) {
+	all.mu.Lock()
+	defer all.mu.Unlock()
+	if g.Limit > 0 && len(g.conns) >= g.Limit {
+		victims = append(victims, g.takeVictim())
+	}
+	victims = append(victims, takeVictims(share-1)...)
 	if g.conns == nil {
 		g.conns = map[Conn]uint64{}
 	}

@@ -85,3 +85,17 @@ func TestAClosedConnectionFreesItsPlaceOnce(t *testing.T) {
 	connect(t, &g, 2, Activity{})
 	wantEvicted(t, "64 places", conns, 2)
 }
+
+func TestConnectionsGiveWayToAGrowingReservation(t *testing.T) {
+	limitFiles(t, 1024)
+	var g Group
+	var index Reservation
+	conns := connect(t, &g, 512, Activity{})
+	index.Set(300)
+	wantEvicted(t, "within the half that is theirs", conns, 0)
+	index.Set(500)
+	wantEvicted(t, "beyond it", conns, 512-(1024-minReserve-500))
+	if index.Set(0); Share() != 512 {
+		t.Errorf("afterwards, connections may have %d", Share())
+	}
+}
