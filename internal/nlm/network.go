@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"nfsquared/internal/oncrpc"
+	"nfsquared/internal/sockets"
 	"nfsquared/internal/xdr"
 )
 
@@ -92,9 +93,16 @@ func (n *network) overTCP(dial func(context.Context) (net.Conn, error)) *oncrpc.
 	return oncrpc.NewClient(oncrpc.ClientOptions{Dial: dial, Cred: n.cred, MaxReplySize: maxReply})
 }
 
+// toClients keeps callbacks within the share of descriptors that clients may take.
+var toClients sockets.Group
+
 func dial(ctx context.Context, to Route, port uint16) (net.Conn, error) {
 	dialer := net.Dialer{LocalAddr: net.TCPAddrFromAddrPort(netip.AddrPortFrom(to.Local, 0))}
-	return dialer.DialContext(ctx, "tcp", netip.AddrPortFrom(to.Peer, port).String())
+	conn, err := dialer.DialContext(ctx, "tcp", netip.AddrPortFrom(to.Peer, port).String())
+	if err != nil {
+		return nil, err
+	}
+	return toClients.Track(conn), nil
 }
 
 // portOf asks a host's portmapper, over the route's transport.

@@ -1,6 +1,7 @@
 package sockets
 
 import (
+	"net"
 	"testing"
 	"time"
 )
@@ -97,5 +98,23 @@ func TestConnectionsGiveWayToAGrowingReservation(t *testing.T) {
 	wantEvicted(t, "beyond it", conns, 512-(1024-minReserve-500))
 	if index.Set(0); Share() != 512 {
 		t.Errorf("afterwards, connections may have %d", Share())
+	}
+}
+
+func TestDialedConnectionsCountUntilTheyAreClosed(t *testing.T) {
+	g := Group{Limit: 2}
+	var ends []net.Conn
+	for i := range 4 {
+		near, far := net.Pipe()
+		tracked := g.Track(near)
+		defer tracked.Close()
+		if ends = append(ends, far); i == 1 {
+			_ = tracked.Close()
+		}
+	}
+	for i, end := range ends {
+		if closed := end.SetDeadline(time.Now()) != nil; closed != (i < 2) {
+			t.Errorf("connection %d is closed: %v", i, closed)
+		}
 	}
 }
