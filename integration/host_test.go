@@ -139,3 +139,21 @@ func callNull(t *testing.T, conn net.Conn) {
 	}
 	lab.Must(t, err)
 }
+
+func TestAScriptCannotExhaustTheGateway(t *testing.T) {
+	t.Parallel()
+	g := lab.StartGateway(t, lab.GatewayOptions{})
+	const (
+		doubled = "t = ()\nfor _ in range(60):\n  t = (t, t)\n"
+		squared = "def place(file, partitions):\n  s = 'a' * 100000\n  return s.replace('a', s)\n"
+	)
+	mustRefuse(t, g.Command("policy", "set", scratchFile(t, "p.star", doubled+squared)), "p.star:1:1: cut off")
+	mustRefuse(t, g.Command("view", "add", "v", scratchFile(t, "v.star", doubled+"root = {t: empty()}[t]")), "v.star:4:10: cut off")
+	g.Run("policy", "set", scratchFile(t, "p.star", squared))
+	made := 0
+	makeNames(t, g, &made, 3)
+	g.Kill()
+	g.Start()
+	makeNames(t, g, &made, 3)
+	mustSay(t, g.Run("policy", "show"), `p\.star:3:\d+: cut off`)
+}

@@ -206,7 +206,11 @@ func TestBadSpecs(t *testing.T) {
 		"root = merge([], lambda x: x)":         "v.star:1:13: merge: the conflict function must take two arguments",
 		"while True: pass":                      "cut off after",
 		"def f(): f()\nf()":                     "v.star:1:11: function f called recursively",
-		"x = [0] * GiB":                         "v.star:1:9: cut off: it builds too much data",
+		"s = 'a' * MiB\ns.replace('a', s)":      "v.star:2:10: cut off: it builds too much data",
+		"extend(empty(), 'a/' * MiB)":           "has over 4096 bytes",
+		"p = 'a/' * 2000\n[prune(empty(), p) for _ in range(99999)]":     "cut off: it builds too much data",
+		"overlay('a', ('a' * MiB).codepoints())":                         "must be a list",
+		"x = [0] * GiB":                                                  "v.star:1:9: cut off: it builds too much data",
 		"t = empty()\nfor _ in range(99):\n  t = merge([t, t], overlay)": "v.star:3:12: cut off: the tree is made of over",
 	} {
 		if _, err := h.evaluate(t, source); err == nil || !strings.HasPrefix(err.Error(), "v.star:") || !strings.Contains(err.Error(), want) {
