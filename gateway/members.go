@@ -24,7 +24,7 @@ const (
 // poolOptions returns how to find the pool from the flags and from what the data directory remembers.
 func (g *Gateway) poolOptions(config Config, memory datadir.Memory) pool.Options {
 	opts := pool.Options{
-		URLs: config.Partitions, Hints: memory.URLs, Expect: memory.Pool, Floor: memory.Floor,
+		URLs: config.Partitions, Hints: memory.URLs, Former: memory.Former, Expect: memory.Pool, Floor: memory.Floor,
 		TLS: config.BackendTLS, Log: g.log,
 	}
 	opts.SetIdentity(config.BackendUID, config.BackendGID)

@@ -73,7 +73,12 @@ func (p *Pool) examine(ctx context.Context, url string) (*candidate, error) {
 		return nil, err
 	}
 	c := p.newCandidate(addr, true)
-	if c.label, c.err = c.inspect(ctx); c.label == nil && !c.blank() {
+	if c.label, c.err = c.inspect(ctx); !c.silent() {
+		if err := c.checkNotSelf(ctx, p.Config()); err != nil {
+			c.label, c.err = nil, err
+		}
+	}
+	if c.label == nil && !c.blank() {
 		c.client.Close()
 		return nil, c.refuse(c.err)
 	}

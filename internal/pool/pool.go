@@ -29,11 +29,13 @@ import (
 
 // Options say how to open a pool.
 type Options struct {
-	// URLs were named by the operator. Blank ones become members, and any trouble with a stranger is an error.
+	// URLs were named by the operator. Blank ones become members. Trouble with a stranger is an error, unless it is silent and the pool exists.
 	URLs []string
 	// Hints are addresses that members had. Trouble with one is ignored.
 	Hints []string
-	// Expect is the id of the pool, if it is known.
+	// Former are addresses that members have left. One of them among URLs is used only if a member is there again.
+	Former []string
+	// Expect is the id of the pool, if it is known. Open then waits until a member answers.
 	Expect string
 	// Gateway identifies this gateway across restarts. No two running gateways may share it.
 	Gateway string
@@ -97,6 +99,7 @@ type Pool struct {
 	marker  uint64       // tells this gateway's marks from those of the others in its team
 	blanks  []string     // that a team's gateway has yet to add
 
+	late           latecomers
 	stewardStopped chan struct{}
 	complaints     rate.Sometimes
 	admitting      *semaphore.Weighted // one new member at a time
@@ -266,6 +269,7 @@ func (p *Pool) Close(release bool) {
 	p.mu.Lock()
 	p.end()
 	p.mu.Unlock()
+	p.late.awaiting.Wait()
 	if p.stewardStopped != nil {
 		<-p.stewardStopped
 	}

@@ -4,11 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"nfsquared/internal/backend"
+	"nfsquared/internal/peer"
 	"nfsquared/internal/sleep"
 )
 
@@ -83,9 +86,7 @@ func (p *Pool) worthWaitingFor(config *Config, candidates []*candidate) (silent 
 }
 
 // hasLeft reports whether a candidate is at an address that a member has left.
-func (p *Pool) hasLeft(c *candidate) bool {
-	return len(p.opts.Hints) > 0 && c.label != nil && c.label.Config.retiredAt(c.addr) && !c.among(p.opts.Hints) && c.claimsItsAddress() && c.label.Config.Member(c.label.Member).Role == Retired
-}
+func (p *Pool) hasLeft(c *candidate) bool { return c.among(p.opts.Former) }
 
 func (c *candidate) among(urls []string) bool {
 	return slices.ContainsFunc(urls, func(url string) bool {
@@ -121,9 +122,71 @@ func (c *candidate) claimsItsAddress() bool {
 	return c.label.Config.Member(c.label.Member).URL == c.addr.String()
 }
 
-// startWithout leaves out a silent export that is no member.
+// latecomers are the exports that the operator named and that did not answer at the start.
+type latecomers struct {
+	awaiting sync.WaitGroup
+
+	mu      sync.Mutex       // guards trouble
+	trouble map[string]error // by URL
+}
+
+func (l *latecomers) set(url string, trouble error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.trouble == nil {
+		l.trouble = map[string]error{}
+	}
+	if l.trouble[url] = trouble; trouble == nil {
+		delete(l.trouble, url)
+	}
+}
+
+// startWithout leaves a silent export that is no member for later.
 func (p *Pool) startWithout(c *candidate) {
 	p.opts.Log.Warn("the pool starts without this partition, which is not a member", "url", c.addr.String(), "err", c.err)
+	if !p.opts.ReadOnly && !p.opts.Existing {
+		p.late.set(c.addr.String(), c.refuse(c.err))
+		p.late.awaiting.Go(func() { p.awaitLatecomer(c.addr.String()) })
+	}
+}
+
+// Latecomers returns, by URL, why exports that the gateway was started with are not in the pool.
+func (p *Pool) Latecomers() map[string]error {
+	p.late.mu.Lock()
+	defer p.late.mu.Unlock()
+	return maps.Clone(p.late.trouble)
+}
+
+// awaitLatecomer takes in an export once it answers, as the start would have.
+func (p *Pool) awaitLatecomer(url string) {
+	for isSilence(p.Latecomers()[url]) && sleep.For(p.life, 2*p.opts.Beat) == nil {
+		if p.open.Load() {
+			p.late.set(url, p.admitLatecomer(url))
+		}
+	}
+}
+
+func (p *Pool) admitLatecomer(url string) error {
+	c, err := p.examine(p.life, url)
+	if err != nil {
+		return err
+	}
+	c.client.Close()
+	if config := p.Config(); c.label != nil && c.label.isMemberOf(config) && (c.leftBehind(config) || config.Member(c.label.Member).Role == Retired) {
+		return nil
+	}
+	if p.opts.Team == nil {
+		_, err = p.Join(p.life, url, Traits{})
+	} else {
+		_, err = join.Call(p.life, p.opts.Team, RootCatalog, url)
+	}
+	if errors.Is(err, ErrDown) || errors.Is(err, peer.ErrNotHere) || errors.Is(err, peer.ErrUnanswered) {
+		return fmt.Errorf("%w (%w)", err, backend.ErrUnavailable) // it is another server that has yet to start
+	}
+	if err != nil && p.life.Err() == nil {
+		p.opts.Log.Warn("this partition answers now, but cannot be taken into the pool", "url", url, "err", err)
+	}
+	return err
 }
 
 // mayYetStart reports whether a member that could not be taken only lacks a server's answer, its own or another's.
