@@ -69,7 +69,18 @@ func (m atOwner[Args, Result]) call(c *Catalog, op *Op, args Args) (result Resul
 	if op.NoWait {
 		return result, ErrWouldWait
 	}
-	if result, err = m.Call(op.Ctx, c.set.pool.Team(), c.ID, args); errors.Is(err, peer.ErrUnanswered) {
+	// The call waits for an owner, which a catalog that is written off will never have.
+	ctx, cancel := context.WithCancel(op.Ctx)
+	defer cancel()
+	defer context.AfterFunc(c.life, func() {
+		if c.writtenOff() {
+			cancel()
+		}
+	})()
+	switch result, err = m.Call(ctx, c.set.pool.Team(), c.ID, args); {
+	case err != nil && c.writtenOff():
+		err = ErrWrittenOff
+	case errors.Is(err, peer.ErrUnanswered):
 		err = ErrUnknownOutcome
 	}
 	return result, err

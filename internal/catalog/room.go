@@ -62,6 +62,13 @@ func (c *Catalog) cannotGrow() bool {
 	return c.host.Full() || c.room.measured && c.room.left < need && c.host.Headroom().WithReserve < need
 }
 
+// Full reports whether a catalog of this gateway's refuses new names for lack of room.
+func (c *Catalog) Full() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return !c.far && c.cannotGrow()
+}
+
 // backlogPasses reports whether the changes since the last checkpoint come to more than a share of the spare room.
 func (c *Catalog) backlogPasses(backlog, quarters int64) bool {
 	return c.room.measured && backlog > max(c.room.spare()/4, minBacklog)*quarters

@@ -7,6 +7,7 @@ import (
 	"nfsquared/internal/config"
 	"nfsquared/internal/placer"
 	"nfsquared/internal/pool"
+	"nfsquared/xref"
 )
 
 func init() {
@@ -46,7 +47,18 @@ func poolFull(l *look) {
 
 // refusesNames reports whether a partition is too full for the catalogs on it to grow.
 func (l *look) refusesNames(part *pool.Partition) bool {
-	return part.Full() && len(l.Pool.Config().CatalogsOn(part.ID)) > 0
+	return slices.ContainsFunc(l.Pool.Config().CatalogsOn(part.ID), func(id xref.CatalogID) bool {
+		c, err := l.Catalogs.Get(id)
+		return part.Full() || err == nil && c.Full() && l.isFullest(id, part)
+	})
+}
+
+// isFullest reports whether no other mirror of a catalog has less room.
+func (l *look) isFullest(id xref.CatalogID, part *pool.Partition) bool {
+	return !slices.ContainsFunc(l.Pool.Config().Catalogs[id].On, func(on pool.ID) bool {
+		other, err := l.Pool.Partition(on)
+		return err == nil && (other.Full() || other.Space().Free < part.Space().Free)
+	})
 }
 
 func partitionFull(l *look) {

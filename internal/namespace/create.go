@@ -175,7 +175,10 @@ func (fs *FS) place(req *Request, r *Record, shape *layout.Shape) error {
 	case xref.Directory:
 		// Within an allocation directories stay together, so that a charge seldom crosses catalogs.
 		if r.Shape = shape; r.Holding.In == 0 {
-			home = fs.placer.Directory(&req.Op, r, from)
+			chosen := fs.placer.Directory(&req.Op, r, from)
+			if c, err := fs.catalogs.Get(chosen); err != nil || !c.Full() { // a large table fills a catalog before its partition
+				home = chosen
+			}
 		}
 	case xref.File:
 		if err := fs.lay(req, r, shape, from); err != nil {

@@ -210,3 +210,27 @@ func TestSpentReferenceIsNotGivenOutAgain(t *testing.T) {
 		t.Errorf("reference %d was given out before and after a failover", refs[0])
 	}
 }
+
+func TestWriteOffOfAParticipantAtAnotherGateway(t *testing.T) {
+	t.Parallel()
+	tm := newTeam(t, snugServers(t, 3))
+	c := tm.leader()
+	c.mkdir("lost@2")
+	lost := c.stat("lost@2").Ref
+	tm.gateway(1).Crash() // so no gateway answers for catalog 2
+	tm.Servers[1].Refuse(true)
+	result := inBackground(func() error {
+		_, err := c.Catalogs.Execute(&c.root().Op, 0,
+			catalog.Step{Action: catalog.SetEntry, Dir: catalog.Root, Name: "second", Ref: lost, Kind: xref.Directory},
+			catalog.Step{Action: catalog.Move, Ref: lost, Dir: catalog.Root, Name: "second"})
+		return err
+	})
+	testpool.Eventually(t, "the coordinator holds the name", func() bool { return c.catalogOf(1).Stats().InDoubt == 1 })
+	c.must(c.Pool.Pool.WriteOff(c.ctx, 2))
+	if err := result(); !errors.Is(err, catalog.ErrConflict) {
+		t.Errorf("the change ended with %v, and is not tried again", err)
+	}
+	_, err := c.FS.List(c.root(), catalog.Root, 0, 100)
+	c.must(err)
+	tm.Leader().Crash() // a name is left dangling, which the last check would find
+}

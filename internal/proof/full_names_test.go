@@ -3,12 +3,14 @@ package proof
 import (
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
 
 	"golang.org/x/sync/errgroup"
 
+	"nfsquared/internal/health"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
@@ -81,7 +83,11 @@ func (c *client) removeNames(names []namespace.Name) {
 }
 
 func (f nameFill) open(t *testing.T) *client {
-	c := newClient(t, testpool.Servers(t, max(f.copies, 1)))
+	servers := max(f.copies, 1)
+	if f.links {
+		servers++
+	}
+	c := newClient(t, testpool.Servers(t, servers))
 	for _, s := range c.Servers {
 		s.Disk.SetCapacity(namesDisk)
 	}
@@ -91,6 +97,7 @@ func (f nameFill) open(t *testing.T) *client {
 	for i := range f.dirs {
 		c.mkdir(fmt.Sprintf("d%d@1", i))
 	}
+	c.mkdir("other@2")
 	c.create("linked")
 	c.put("big", bigFile)
 	c.settle()
@@ -121,6 +128,15 @@ func TestPartitionFilledByNamesGetsItsSpaceBack(t *testing.T) {
 			used := func() int64 { return c.Servers[0].Disk.Used() }
 			if t.Logf("%d names, %d KiB in use", len(names), used()>>10); used() < namesDisk*2/3 {
 				t.Fatal("names are refused though the disk is far from full")
+			}
+			monitor := health.Start(c.Engine, health.Options{})
+			testpool.Eventually(t, "health says that names are refused", func() bool {
+				_, err := c.FS.Create(c.root(), names[0].Dir, fmt.Sprint("probe", rand.Uint64()), symlinks(namespace.MaxTarget))
+				return !c.fits(err) && slices.ContainsFunc(monitor.Warnings(), func(w health.Warning) bool { return w.Kind == "partition-full" })
+			})
+			if monitor.Stop(); f.links { // one table has filled the catalog, and its partition is still offered
+				testpool.Eventually(t, "p1 is offered", func() bool { return c.Placer.Candidates().ID("p1") != 0 })
+				c.mkdir("other@2/new@1")
 			}
 			const rounds = 4
 			for i := range rounds {

@@ -2,13 +2,18 @@ package proof
 
 import (
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/testkit/faultproxy"
 	"nfsquared/internal/testkit/testpool"
 	"nfsquared/xref"
 )
@@ -213,4 +218,35 @@ func TestNoReadOutlivesItsPermission(t *testing.T) {
 	if err := result(); !errors.Is(err, syscall.EACCES) {
 		t.Errorf("a stranger's read of what was written after chmod 600: %v", err)
 	}
+}
+
+// There is always a mkdir under way, and the chmod must get its turn all the same.
+func TestChmodIsNotStarvedByChangesAcrossCatalogs(t *testing.T) {
+	t.Parallel()
+	c := threeCatalogs(t)
+	c.openToStranger()
+	c.Servers[1].SetHook(func(*faultproxy.Call) faultproxy.Action { return faultproxy.Action{Delay: 20 * time.Millisecond} })
+	dir := c.stat("d3@3").Ref
+	var made atomic.Int64
+	var all errgroup.Group
+	for range 8 {
+		all.Go(func() error {
+			for {
+				name := fmt.Sprint(made.Add(1), "@2")
+				if _, err := c.FS.Create(c.asStranger(), dir, name, namespace.Spec{Kind: xref.Directory}); err != nil {
+					return err
+				}
+			}
+		})
+	}
+	testpool.Eventually(t, "directories are being made", func() bool { return made.Load() > 20 })
+	effect, err := c.FS.SetAttr(c.root(), dir, mode(0o700))
+	c.must(err)
+	if err := all.Wait(); !errors.Is(err, syscall.EACCES) {
+		t.Errorf("mkdir ended with %v", err)
+	}
+	if later := c.stat("d3@3").Entries - effect.After.Entries; later != 0 {
+		t.Errorf("%d directories appeared after the chmod", later)
+	}
+	c.Servers[1].SetHook(nil)
 }
