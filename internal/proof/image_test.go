@@ -9,8 +9,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"golang.org/x/sys/unix"
-
 	"nfsquared/internal/testkit/crashfs"
 )
 
@@ -50,12 +48,16 @@ func readIndexFile(path string) (indexFile, error) {
 	if err != nil {
 		return indexFile{}, err
 	}
-	hole, err := f.Seek(0, unix.SEEK_HOLE)
-	if err != nil {
-		hole = size
+	// Badger's files are megabytes long and filled from the start. No record has this many zeros.
+	const step = 64 << 10
+	var start []byte
+	for chunk := make([]byte, step); err == nil && int64(len(start)) < size; {
+		chunk = chunk[:min(step, size-int64(len(start)))]
+		if _, err = f.ReadAt(chunk, int64(len(start))); bytes.Count(chunk, []byte{0}) == len(chunk) {
+			break
+		}
+		start = append(start, chunk...)
 	}
-	start := make([]byte, hole)
-	_, err = f.ReadAt(start, 0)
 	return indexFile{filepath.Base(path), bytes.Clone(bytes.TrimRight(start, "\x00")), size}, err
 }
 
