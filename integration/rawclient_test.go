@@ -19,7 +19,12 @@ import (
 type rawClient struct {
 	rpc  *oncrpc.Client
 	root nfs3.Handle
+	// attempt, if set, runs each attempt at a call, and may change its outcome.
+	attempt func(procedure uint32, send func() error) error
 }
+
+// errCallAgain is an attempt's outcome that has the call made anew, as by a program that retries.
+var errCallAgain = errors.New("still refused")
 
 func dialRaw(t *testing.T, export lab.Export) *rawClient {
 	t.Helper()
@@ -44,7 +49,7 @@ func dialRawAs(t *testing.T, export lab.Export, id uint32) *rawClient {
 	lab.Must(t, connect(export.MountPort).Call(ctx, nfs3.MountProgram, nfs3.MountVersion, nfs3.MountProcMnt,
 		&nfs3.MountArgs{Path: export.Path}, &mounted))
 	lab.Must(t, mounted.Status.Err())
-	return &rawClient{connect(export.NFSPort), mounted.Handle}
+	return &rawClient{rpc: connect(export.NFSPort), root: mounted.Handle}
 }
 
 // call makes a call that must succeed; status points into reply. An unanswered call is resent with its xid.
@@ -53,17 +58,27 @@ func (c *rawClient) call(ctx context.Context, procedure uint32, args xdr.Encodab
 	ctx, cancel := context.WithTimeout(ctx, lab.Patience)
 	defer cancel()
 	request := oncrpc.Request{Program: nfs3.Program, Version: nfs3.Version, Procedure: procedure, Args: args}
-	for unanswered, jukeboxes := 0, 0; ; time.Sleep(10 * time.Millisecond) {
+	send := func() error {
 		// The buffer is left to the garbage collector, because the reply points into it.
-		_, err := c.rpc.Do(ctx, &request, reply)
-		if err == nil {
-			err = status.Err()
+		if _, err := c.rpc.Do(ctx, &request, reply); err != nil {
+			return err
+		}
+		return status.Err()
+	}
+	for unanswered, jukeboxes := 0, 0; ; time.Sleep(10 * time.Millisecond) {
+		var err error
+		if c.attempt != nil {
+			err = c.attempt(procedure, send)
+		} else {
+			err = send()
 		}
 		switch {
 		case err == nil:
 			return nil
 		case ctx.Err() == nil && errors.Is(err, oncrpc.ErrConnection):
 			unanswered++
+		case ctx.Err() == nil && errors.Is(err, errCallAgain):
+			request.XID = 0
 		case ctx.Err() == nil && errors.Is(err, nfs3.ErrJukebox):
 			jukeboxes++
 			if unanswered == 0 {

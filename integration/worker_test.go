@@ -14,6 +14,7 @@ import (
 // object is a file or directory as the server has acknowledged it.
 type object struct {
 	handle nfs3.Handle
+	fileID uint64 // 0 unless a test has asked for it
 	isDir  bool
 	data   []byte
 }
