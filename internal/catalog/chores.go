@@ -172,6 +172,7 @@ type Stats struct {
 	Usage        map[stored.PartitionID]Usage `cbor:"usage"`
 	JournalBytes uint64                       `cbor:"journal_bytes"`
 	InDoubt      int                          `cbor:"in_doubt"` // changes that wait for another catalog's word
+	Obstacle     string                       `cbor:"obstacle"` // why it does not get a mirror that it needs
 }
 
 // Stats never waits.
@@ -184,6 +185,9 @@ func (c *Catalog) Stats() Stats {
 	s := Stats{
 		Open: c.phase == readable || c.phase == writable, Trouble: c.trouble,
 		Objects: c.objects, Usage: maps.Clone(c.usage), InDoubt: len(c.intents),
+	}
+	if obstacle := c.host.Obstacle(); obstacle != nil {
+		s.Obstacle = obstacle.Error()
 	}
 	if c.phase == writable {
 		s.JournalBytes, _ = c.journal.Usage()

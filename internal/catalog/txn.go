@@ -124,6 +124,9 @@ func (c *Catalog) commit(tx *Txn) (seq journal.Seq, wait func(context.Context) e
 		return 0, nil, syscall.ENOSPC
 	case c.phase != writable:
 		return 0, c.awaitPhase(), nil
+	case c.outrunsInodes():
+		c.wantCheckpoint.raise()
+		return 0, c.awaitPhase(), nil
 	case c.mustCheckpointFirst(tx):
 		c.wantCheckpoint.raise()
 		return 0, c.awaitPhase(), nil

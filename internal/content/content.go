@@ -59,11 +59,12 @@ type Store struct {
 	boot     uint64
 	locks    keylock.Set[xref.Ref]
 
-	pacers    sync.Map // of pacer to Pace
-	traffic   traffic
-	spans     spans
-	shortages shortages
-	reshaping keylock.Set[xref.Ref] // taken before a file's lock
+	pacers     sync.Map // of pacer to Pace
+	traffic    traffic
+	spans      spans
+	shortages  shortages
+	footprints *footprints
+	reshaping  keylock.Set[xref.Ref] // taken before a file's lock
 
 	complaints, demotions rate.Sometimes
 
@@ -83,6 +84,7 @@ func Open(p *pool.Pool, catalogs *catalog.Set, opts Options) *Store {
 	}
 	s := &Store{pool: p, catalogs: catalogs, opts: opts, boot: rand.Uint64(), reclaimers: map[*catalog.Catalog]*reclaimer{}}
 	s.fills, s.spans.held = map[xref.Ref]*fill{}, map[xref.Ref][]*span{}
+	s.footprints = newFootprints()
 	s.complaints.Interval, s.demotions.Interval = time.Minute, time.Minute
 	s.life, s.end = context.WithCancel(context.Background())
 	if p.Team() != nil {

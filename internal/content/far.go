@@ -137,6 +137,11 @@ func (s *Store) reshapeFar(ctx context.Context, ref xref.Ref, plan Plan, pace Pa
 	if err != nil || target == nil {
 		return false, err
 	}
+	release, err := s.bookFar(ctx, r, target)
+	if err != nil {
+		return false, err
+	}
+	defer release()
 	p, withdraw := s.offer(pace)
 	defer withdraw()
 	return farReshape.Call(ctx, s.pool.Team(), ref.Home(), reshapeArgs{ref, r.Layout, target, p})

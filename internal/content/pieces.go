@@ -181,7 +181,7 @@ var errUndone = fmt.Errorf("its server keeps forgetting changes: %w", backend.Er
 // createAndWrite starts over if the server loses power, and the new file with it, between the two.
 func (f backendFile) createAndWrite(off uint64, data []byte, how nfs3.Stability) (backend.Written, error) {
 	for range maxUndone {
-		if err := f.part.Client().Create(f.ctx, f.path); err != nil {
+		if err := f.create(); err != nil {
 			return backend.Written{}, err
 		}
 		if written, err := f.part.Client().Write(f.ctx, f.path, off, data, how); !errors.Is(err, fs.ErrNotExist) {
@@ -214,7 +214,7 @@ func (f backendFile) make(data []byte) (nfs3.Attr, error) {
 		return f.attributes(written.Attr, err)
 	}
 	for range maxUndone {
-		if err := f.part.Client().Create(f.ctx, f.path); err != nil {
+		if err := f.create(); err != nil {
 			return nfs3.Attr{}, err
 		}
 		if attr, err := f.commit(); !errors.Is(err, fs.ErrNotExist) {

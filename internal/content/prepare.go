@@ -33,13 +33,19 @@ func (s *Store) prepare(op *catalog.Op, ref xref.Ref, n uint64) error {
 	if err != nil {
 		return err
 	}
-	err = durably(op, c, edit(ref, new(catalog.Effect), func(_ *catalog.Txn, r *catalog.Record) error {
+	s.footprints.forget(r)
+	var marked catalog.Effect
+	err = durably(op, c, edit(ref, &marked, func(_ *catalog.Txn, r *catalog.Record) error {
 		r.Writing, r.Under = c.Epoch(), s.lossStamp()
 		return nil
 	}))
+	if err != nil {
+		return err
+	}
+	r, errs, err := s.onPiecesOrElsewhere(op, c, marked.After, func(p layout.Piece) bool { return p.Live() && !p.Made },
+		func(_ *catalog.Record, _ int, f backendFile) error { return f.create() })
 	if err == nil {
-		_, err = s.excuse(op, c, r, s.onPieces(op.Ctx, r, func(p layout.Piece) bool { return p.Live() && !p.Made },
-			func(_ int, f backendFile) error { return f.part.Client().Create(f.ctx, f.path) }))
+		_, err = s.excuse(op, c, r, errs)
 	}
 	return err
 }
@@ -47,7 +53,7 @@ func (s *Store) prepare(op *catalog.Op, ref xref.Ref, n uint64) error {
 // takesNew reports whether a partition is fit for a new backend file of n bytes.
 func (s *Store) takesNew(op *catalog.Op, r *catalog.Record, id pool.ID, n uint64) bool {
 	part, err := s.pool.Partition(id)
-	return err == nil && part.Writable() && part.Member().Role == pool.Active && part.Admit(op.Ctx, n, r.Holding.In != 0)
+	return err == nil && part.Writable() && part.Member().Role == pool.Active && part.HasInodes() && part.Admit(op.Ctx, n, r.Holding.In != 0)
 }
 
 // rehome gives the pieces of a file that has no backend files yet other partitions, where their own do not take n bytes.

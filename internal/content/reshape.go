@@ -6,7 +6,6 @@ import (
 	"errors"
 	"io/fs"
 	"slices"
-	"syscall"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -14,6 +13,7 @@ import (
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/pool"
 	"nfsquared/xref"
 )
 
@@ -27,7 +27,7 @@ import (
 // After a crash or any mishap, settling drops the Filling pieces.
 
 // Plan returns the layout that a settled file is to have, or nil if it is to stay as it is.
-// New pieces are Filling. Pieces that stay may have fewer Ranges.
+// New pieces are Filling, with the Bytes that they are expected to take. Pieces that stay may have fewer Ranges.
 type Plan func(*catalog.Record) (layout.Layout, error)
 
 // Pace is told of bytes before they are copied, and may hold that up.
@@ -41,6 +41,7 @@ type fill struct {
 	ctx    context.Context
 	stop   context.CancelCauseFunc
 	target layout.Layout
+	room   bookings
 	losses uint64
 	spills bool // writes wait for it, since they would meet the same full partition
 }
@@ -97,6 +98,7 @@ func (s *Store) reshape(ctx context.Context, ref xref.Ref, f *fill, plan Plan, p
 	f.ctx, f.stop = context.WithCancelCause(ctx)
 	defer f.stop(nil)
 	defer s.setFill(ref, nil)
+	defer func() { f.room.release() }()
 
 	var r *catalog.Record
 	err = s.alone(f.ctx, ref, func(op *catalog.Op, c *catalog.Catalog, settled *catalog.Record) (err error) {
@@ -106,7 +108,7 @@ func (s *Store) reshape(ctx context.Context, ref xref.Ref, f *fill, plan Plan, p
 		return err
 	})
 	if err == nil && r != nil && r.Filling() {
-		if err = s.copyInto(f.ctx, claimant(r, f), pace); err == nil {
+		if err = s.copyInto(f.ctx, r, f, pace); err == nil {
 			err = s.alone(f.ctx, ref, func(op *catalog.Op, c *catalog.Catalog, r *catalog.Record) error { return s.endFill(op, c, r, f) })
 		}
 	}
@@ -138,11 +140,14 @@ func (s *Store) alone(ctx context.Context, ref xref.Ref, do func(*catalog.Op, *c
 
 // beginFill also ends it, if there is nothing to copy.
 func (s *Store) beginFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, f *fill) (*catalog.Record, error) {
+	if err := s.bookRoom(op.Ctx, r, f, func(*pool.Partition) bool { return true }); err != nil {
+		return nil, err
+	}
 	serial := r.NextSerial
 	for i, p := range f.target {
 		if isFilling(p) {
 			serial++
-			f.target[i].Serial = serial
+			f.target[i].Serial, f.target[i].Bytes = serial, 0
 		}
 	}
 	if err := s.vouch(op.Ctx, r, f.target); err != nil {
@@ -165,7 +170,7 @@ func (s *Store) beginFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record,
 		return nil, err
 	}
 	r = effect.After
-	return r, s.onFilling(op.Ctx, r, func(_ int, file backendFile) error { return file.part.Client().Create(file.ctx, file.path) })
+	return r, s.onFilling(op.Ctx, r, func(_ int, file backendFile) error { return file.create() })
 }
 
 // bookFor has a file hold enough for the layout that it is getting.
@@ -214,10 +219,13 @@ func (s *Store) endFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, f
 	if f.target.Has(func(p layout.Piece) bool { return r.Layout.Index(p) < 0 }) {
 		return ErrDisturbed
 	}
-	attrs := make([]nfs3.Attr, len(r.Layout))
+	attrs, charges := make([]nfs3.Attr, len(r.Layout)), make([]uint64, len(r.Layout))
 	err := s.onFilling(op.Ctx, r, func(i int, file backendFile) (err error) {
 		if attrs[i], err = file.commit(); err == nil {
 			attrs[i], err = file.fit(attrs[i], r.Layout[i].Length(r.Size))
+		}
+		if err == nil {
+			charges[i], err = s.filledBytes(op.Ctx, f, r.Layout[i], usedOf(attrs[i]), attrs[i].Size)
 		}
 		return err
 	})
@@ -239,7 +247,7 @@ func (s *Store) endFill(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, f
 		}
 		for i, p := range r.Layout {
 			if isFilling(p) {
-				r.Layout[i].Made, r.Layout[i].Bytes = true, usedOf(attrs[i])
+				r.Layout[i].Made, r.Layout[i].Bytes = true, charges[i]
 			}
 		}
 		return switchTo(r, f.target)
@@ -262,7 +270,7 @@ const (
 	commitEvery = 256 * chunk
 )
 
-func (s *Store) copyInto(ctx context.Context, r *catalog.Record, pace Pace) error {
+func (s *Store) copyInto(ctx context.Context, r *catalog.Record, f *fill, pace Pace) error {
 	fresh := r.Layout.Only(isFilling)
 	for from := uint64(0); from < r.Size; from += commitEvery {
 		group, running := errgroup.WithContext(ctx)
@@ -278,7 +286,7 @@ func (s *Store) copyInto(ctx context.Context, r *catalog.Record, pace Pace) erro
 					return errors.Join(group.Wait(), err)
 				}
 			}
-			group.Go(func() error { return s.copyChunk(running, r, where) })
+			group.Go(func() error { return s.copyChunk(running, r, f, where) })
 		}
 		err := errors.Join(group.Wait(), ctx.Err())
 		if err == nil && copied > 1 {
@@ -291,7 +299,7 @@ func (s *Store) copyInto(ctx context.Context, r *catalog.Record, pace Pace) erro
 	return nil
 }
 
-func (s *Store) copyChunk(ctx context.Context, r *catalog.Record, where layout.Range) error {
+func (s *Store) copyChunk(ctx context.Context, r *catalog.Record, f *fill, where layout.Range) error {
 	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 	defer cancel()
 	unlock, err := s.spans.lock(ctx, r.Ref, where)
@@ -316,8 +324,8 @@ func (s *Store) copyChunk(ctx context.Context, r *catalog.Record, where layout.R
 	}
 	return s.onFilling(ctx, r, func(i int, file backendFile) error {
 		for _, run := range runs {
-			if !s.admits(op, r, r.Layout[i], run) {
-				return syscall.ENOSPC
+			if err := s.admitCopy(ctx, f, r.Layout[i], run); err != nil {
+				return err
 			}
 			if _, err := writePiece(file, r.Layout[i], run, data.Bytes[run.From-where.From:], nfs3.Unstable); err != nil {
 				return err

@@ -127,11 +127,12 @@ func (s *Store) noteFindings(r *catalog.Record, found findings, size uint64) {
 	if r.Resizing {
 		keep = min(r.Keep, size)
 	}
+	lagging := *r
 	r.Size, r.Writing, r.Under, r.Resizing, r.Keep, r.Inline = size, 0, 0, false, 0, nil
 	for i, attr := range found.attrs {
 		switch p := &r.Layout[i]; {
 		case found.exists[i]: // if one that was made is missing, reading it will say so
-			if p.Made, p.Bytes = true, usedOf(attr); s.pool.ReadOnly() && !p.Fits(size, attr.Size) {
+			if p.Made, p.Bytes = true, s.footprints.settled(&lagging, *p, usedOf(attr), attr.Size); s.pool.ReadOnly() && !p.Fits(size, attr.Size) {
 				r.Resizing, r.Keep = true, size // it could not be given its length, and is not short
 			} else if found.unchanged[i] && (!p.Fits(size, attr.Size) || keep < size && attr.Size > keep) {
 				r.Resizing, r.Keep = true, keep // the rest is cut, or filled up, wherever the bytes go next
@@ -146,10 +147,13 @@ func (s *Store) noteFindings(r *catalog.Record, found findings, size uint64) {
 func (s *Store) visit(op *catalog.Op, c *catalog.Catalog, r *catalog.Record, found findings,
 	step func(*catalog.Record, int, backendFile) (nfs3.Attr, error),
 ) (*catalog.Record, error) {
-	errs := s.onPieces(op.Ctx, r, layout.Piece.Live, func(i int, f backendFile) (err error) {
+	r, errs, err := s.onPiecesOrElsewhere(op, c, r, layout.Piece.Live, func(r *catalog.Record, i int, f backendFile) (err error) {
 		found.attrs[i], err = step(r, i, f)
 		return err
 	})
+	if err != nil {
+		return nil, err
+	}
 	missing := func(p layout.Piece) bool {
 		return errors.Is(errs[r.Layout.Index(p)], fs.ErrNotExist) && len(r.Inline) == 0
 	}

@@ -165,7 +165,9 @@ func (s *Store) writeBackend(op *catalog.Op, c *catalog.Catalog, r *catalog.Reco
 	}
 	written := make([]pieceWritten, len(r.Layout))
 	errs := s.onPieces(op.Ctx, r, takes, func(i int, f backendFile) (err error) {
-		written[i], err = writePiece(f, r.Layout[i], where, data, how)
+		if written[i], err = writePiece(f, r.Layout[i], where, data, how); err == nil {
+			written[i].used = max(written[i].used, s.footprints.wrote(r, r.Layout[i], where))
+		}
 		return err
 	})
 	if _, err := s.excuse(op, c, r, errs); err != nil {

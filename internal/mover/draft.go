@@ -27,11 +27,6 @@ func (m Mover) planning(on []pool.ID, edit func(*draft) error) content.Plan {
 		if err := edit(d); err != nil || d.pieces.Equal(r.Layout) {
 			return nil, err
 		}
-		for i, p := range d.pieces {
-			if p.State == layout.Filling {
-				d.pieces[i].Bytes = 0
-			}
-		}
 		return d.pieces, nil
 	}
 }
@@ -51,16 +46,22 @@ func (d *draft) share(p layout.Piece) uint64 {
 	return n
 }
 
+// anew returns a piece that is to hold on a partition what p holds.
+func (d *draft) anew(p layout.Piece, on pool.ID) layout.Piece {
+	next := p.Anew(on)
+	next.Bytes = d.share(p)
+	return next
+}
+
 // A piece that fits nowhere is halved, down to this size.
 const smallestSplit = 4 << 20
 
 // place inserts new pieces that hold what p holds: one, or several if no partition has room for all of it.
 func (d *draft) place(at int, p layout.Piece) error {
 	need := d.share(p)
-	to, err := d.Placer.Pick(d.file, d.pieces, p, d.on, need)
+	to, err := d.Placer.PickBy(func(part *pool.Partition) uint64 { return d.free(part, d.file) }, d.pieces, p, d.on, need)
 	if err == nil {
-		d.pieces = slices.Insert(d.pieces, at, p.Anew(to))
-		d.pieces[at].Bytes = need
+		d.pieces = slices.Insert(d.pieces, at, d.anew(p, to))
 		return nil
 	}
 	if !errors.Is(err, syscall.ENOSPC) {
@@ -179,12 +180,12 @@ func (d *draft) gather(to pool.ID) error {
 		return errors.New("it is striped and has copies; choose its partitions with `nfsq layout --on`")
 	case copies == 1:
 		d.pieces = d.pieces.Only(func(p layout.Piece) bool { return p.Extra && p.Partition != to })
-		d.pieces = slices.Insert(d.pieces, 0, layout.Piece{}.Anew(to))
+		d.pieces = slices.Insert(d.pieces, 0, d.anew(layout.Piece{}, to))
 		return nil
 	}
 	d.pieces = d.pieces.Only(func(p layout.Piece) bool { return p.Partition != to })
 	slices.Reverse(d.pieces)
-	d.pieces = slices.Insert(d.pieces, 0, layout.Piece{}.Anew(to))
+	d.pieces = slices.Insert(d.pieces, 0, d.anew(layout.Piece{}, to))
 	return d.setCopies(copies)
 }
 
@@ -204,11 +205,11 @@ func (d *draft) addCopy(to pool.ID, r layout.Range) error {
 			return fmt.Errorf("%s holds a part of that range already", d.Pool.NameOf(to))
 		}
 	}
-	if part, err := d.Pool.Partition(to); err != nil || part.Up() && part.FreeFor(d.file.Holding.In != 0) <= d.share(p) {
-		return fmt.Errorf("%s has no room for it: %w", d.Pool.NameOf(to), syscall.ENOSPC)
+	if err := d.checkRoom(to, d.file, d.share(p)); err != nil {
+		return err
 	}
 	d.cut(to, r)
-	d.pieces = append(d.pieces, p.Anew(to))
+	d.pieces = append(d.pieces, d.anew(p, to))
 	return nil
 }
 

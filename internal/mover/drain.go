@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	"nfsquared/internal/catalog"
@@ -50,6 +51,7 @@ func (m Mover) PlanDrain(ctx context.Context, req DrainRequest) (DrainJob, error
 		return job, m.Pool.WriteOff(ctx, part.ID)
 	}
 	m.Catalogs.Refresh(ctx)
+	m.Pool.Measure(ctx)
 	others := slices.DeleteFunc(m.activePartitions(), func(other *pool.Partition) bool { return other == part })
 	var room uint64
 	for _, other := range others {
@@ -70,6 +72,9 @@ func (m Mover) PlanDrain(ctx context.Context, req DrainRequest) (DrainJob, error
 	}
 	if err := m.checkNoAdoption(ctx, part.ID); err != nil {
 		return job, err
+	}
+	if err := m.Pool.CheckCatalogsCanLeave(ctx, part.ID); err != nil {
+		return job, fmt.Errorf("%w; add a partition first", err)
 	}
 	return job, m.Pool.Set(ctx, part.ID, pool.Traits{}, new(pool.Draining))
 }
@@ -115,6 +120,7 @@ func (c *crew) eachFileOn(id pool.ID, visit func(*catalog.Record) error) (met in
 
 func (c *crew) drain(id pool.ID) error {
 	c.returns = true
+	var obstacles obstacleWatch
 	// A file that was placed just before the partition was closed may show up late, so two looks must find none.
 	for quiet := 0; quiet < 2 || len(c.Pool.Config().CatalogsOn(id)) > 0; quiet++ {
 		switch role := c.Pool.Config().Member(id).Role; role {
@@ -123,13 +129,23 @@ func (c *crew) drain(id pool.ID) error {
 		case pool.Active, pool.Closed:
 			return fmt.Errorf("%s was put back into service", c.Pool.NameOf(id))
 		}
+		// Catalogs go first: they cannot be split, and on a full partition they may be unable to record a file's move.
+		if held := c.Pool.Config().CatalogsOn(id); len(held) > 0 {
+			c.note("moving its catalog")
+			if err := c.awaitCatalogs(&obstacles, held); err != nil {
+				return err
+			}
+			quiet = -1
+			continue
+		}
+		c.awaitRecovery()
 		met, err := c.eachFileOn(id, func(r *catalog.Record) error { return c.reshape(r, c.evacuation(r, id)) })
 		if err != nil || c.summary.Failed > 0 {
 			return err
 		}
 		if met > 0 {
 			quiet = -1
-		} else if c.note("moving its catalog"); sleep.For(c.ctx, retryDelay) != nil {
+		} else if c.note("looking for late files"); sleep.For(c.ctx, retryDelay) != nil {
 			return c.ctx.Err()
 		}
 	}
@@ -221,8 +237,9 @@ func (c *crew) recoverFrom(id pool.ID) error {
 
 // awaitMirrors waits until each catalog has as many mirrors as it can get.
 func (c *crew) awaitMirrors() error {
+	var obstacles obstacleWatch
 	for c.note("mirroring the catalogs"); !c.Pool.Mirrored(); {
-		if err := sleep.For(c.ctx, retryDelay/10); err != nil {
+		if err := c.awaitCatalogs(&obstacles, slices.Sorted(maps.Keys(c.Pool.Config().Catalogs))); err != nil {
 			return err
 		}
 	}

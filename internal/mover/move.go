@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 
-	"nfsquared/internal/catalog"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
@@ -50,20 +49,14 @@ func (m Mover) PlanMove(ctx context.Context, req MoveRequest) (MoveJob, error) {
 func (m Mover) Move(ctx context.Context, job MoveJob, report jobs.Report) (Summary, error) {
 	c := m.newCrew(ctx, job.Rate, report)
 	return c.finish(c.applyTo(job.Top, nil, func(d *draft) error {
-		if err := d.gather(job.To); err != nil || d.pieces.Equal(d.file.Layout) || m.hasRoom(job.To, d.file, d.file.Used) {
+		if err := d.gather(job.To); err != nil || d.pieces.Equal(d.file.Layout) {
 			return err
 		}
 		if role := m.Pool.Config().Member(job.To).Role; role != pool.Active {
 			return fmt.Errorf("%s is %s now", m.Pool.NameOf(job.To), role)
 		}
-		return fmt.Errorf("%s has no room for it", m.Pool.NameOf(job.To))
+		return m.checkRoom(job.To, d.file, d.file.Used)
 	}))
-}
-
-// hasRoom spares a partition a copy that would fill it up and then fail.
-func (m Mover) hasRoom(id pool.ID, r *catalog.Record, bytes uint64) bool {
-	part, err := m.Pool.Partition(id)
-	return err == nil && (!part.Up() || part.FreeFor(r.Holding.In != 0) >= bytes)
 }
 
 // applyTo edits the layout of every file in a tree.

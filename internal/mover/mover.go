@@ -28,7 +28,10 @@ import (
 )
 
 // Mover works on one open pool.
-type Mover struct{ *engine.Engine }
+type Mover struct {
+	*engine.Engine
+	pretended map[pool.ID]int64 // in a simulation, the bytes that each partition has gained
+}
 
 // Rate limits a job, in bytes a second. 0 is no limit.
 type Rate uint64
@@ -61,6 +64,7 @@ type crew struct {
 	report  jobs.Report
 	limiter *rate.Limiter
 	group   errgroup.Group
+	copying sync.RWMutex // held shared by each copy, and alone by one that has found no room
 	// everywhere says that the walk covers a whole volume, and so every name of its files.
 	everywhere bool
 	impatient  bool // it waits for no partition
@@ -126,11 +130,7 @@ func (c *crew) persist(do func(*catalog.Op) error) error {
 
 // reshape has a worker carry out a plan. It returns an error only if the job has been stopped.
 func (c *crew) reshape(r *catalog.Record, plan content.Plan) error {
-	c.group.Go(func() error {
-		c.record(r, c.reshapeNow(r, plan))
-		return nil
-	})
-	return c.ctx.Err()
+	return c.work(r, func() error { return c.reshapeNow(r, plan) })
 }
 
 // guarded keeps a plan off a partition that was closed, or has left, while the file waited for a worker.
@@ -146,7 +146,7 @@ func (m Mover) guarded(plan content.Plan) content.Plan {
 	}
 }
 
-func (c *crew) reshapeNow(r *catalog.Record, plan content.Plan) (err error) {
+func (c *crew) tryReshape(r *catalog.Record, plan content.Plan) (err error) {
 	changed := false
 	for range maxDisturbed {
 		err = c.persist(func(*catalog.Op) (err error) {

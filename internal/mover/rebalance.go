@@ -94,7 +94,7 @@ func (m Mover) reachable(r *catalog.Record) bool {
 // welcomes reports whether a partition is fit to take bytes of a file. It may have been when the move was decided.
 func (m Mover) welcomes(id pool.ID, r *catalog.Record, bytes uint64) bool {
 	part, err := m.Pool.Partition(id)
-	return err == nil && placer.Unfit(part) == "" && m.hasRoom(id, r, bytes)
+	return err == nil && placer.Unfit(part) == "" && m.checkRoom(id, r, bytes) == nil
 }
 
 // judge asks a policy about an existing file, as if it lay on a partition.
@@ -183,7 +183,7 @@ func (c *crew) evenOut(top xref.Ref) error {
 				over[p.Partition], over[to] = over[p.Partition]-int64(p.Bytes), over[to]+int64(p.Bytes)
 				return c.reshape(f.Record, c.planning(nil, func(d *draft) error {
 					if i := d.pieces.Index(p); i >= 0 && !d.pieces.On(to) && d.welcomes(to, d.file, p.Bytes) {
-						d.pieces[i] = d.pieces[i].Anew(to)
+						d.pieces[i] = d.anew(d.pieces[i], to)
 					}
 					return nil
 				}))

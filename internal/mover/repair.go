@@ -22,11 +22,11 @@ func (c *crew) repair(r *catalog.Record) content.Plan {
 			part, left := c.Pool.Partition(p.Partition)
 			switch {
 			case !p.NeedsRepair() || left == nil && !part.Up():
-			case left == nil && part.Member().Role != pool.Draining && part.Space().Free > d.share(p) &&
+			case left == nil && part.Member().Role != pool.Draining && part.Space().Free > d.share(p) && part.HasInodes() &&
 				!d.pieces.Has(func(other layout.Piece) bool {
 					return other.Partition == p.Partition && other.Overlaps(p) && !other.Same(p)
 				}):
-				d.pieces[i] = p.Anew(p.Partition)
+				d.pieces[i] = d.anew(p, p.Partition)
 			default:
 				before := slices.Clone(d.pieces)
 				if d.pieces = slices.Delete(d.pieces, i, i+1); d.place(i, p) != nil {

@@ -53,7 +53,7 @@ func (m Mover) Simulate(ctx context.Context, rule placer.Rule, report jobs.Repor
 		return sim, err
 	}
 	c, among, growth := m.newCrew(ctx, 0, report), m.Placer.Candidates(), map[pool.ID]int64{}
-	c.progress.Bytes = false
+	c.progress.Bytes, c.pretended = false, growth
 	err = c.walkAll(rule.Dir, func(f found) error {
 		if f.Kind != xref.File || !c.reachable(f.Record) {
 			return nil
@@ -84,11 +84,6 @@ func (m Mover) Simulate(ctx context.Context, rule placer.Rule, report jobs.Repor
 			from = append(from, p.Partition)
 		}
 		for _, p := range next {
-			if p.Bytes == 0 && p.Whole() {
-				p.Bytes = f.Used
-			} else if p.Bytes == 0 {
-				p.Bytes = (&draft{file: f.Record}).share(p)
-			}
 			grow(p.Partition, int64(p.Bytes))
 			to = append(to, p.Partition)
 		}

@@ -99,6 +99,8 @@ func Unfit(part *pool.Partition) string {
 		return "read-only"
 	case NearlyFull(space.Free, space.Capacity):
 		return "95% full"
+	case !part.HasInodes():
+		return "out of inodes"
 	}
 	return ""
 }
@@ -114,7 +116,7 @@ func (p *Placer) snapshot() *snapshot {
 		m, space := part.Member(), part.Space()
 		if m.Role == pool.Active && !part.Up() {
 			s.waiting = true
-		} else if m.Role == pool.Active && space.Free > mostFree {
+		} else if m.Role == pool.Active && space.Free > mostFree && part.HasInodes() {
 			s.spare, mostFree = m.ID, space.Free
 		}
 		if Unfit(part) != "" {

@@ -78,10 +78,11 @@ func (p *Placer) anyOther(beside layout.Layout, piece layout.Piece) pool.ID {
 // full; another host and zone than the other copies'; fewer pieces of the file; more free space.
 // The Bytes of the Filling pieces beside it count as taken.
 func (p *Placer) Pick(r *catalog.Record, beside layout.Layout, piece layout.Piece, on []pool.ID, need uint64) (pool.ID, error) {
-	return p.pickBy(func(part *pool.Partition) uint64 { return part.FreeFor(r.Holding.In != 0) }, beside, piece, on, need)
+	return p.PickBy(func(part *pool.Partition) uint64 { return part.FreeFor(r.Holding.In != 0) }, beside, piece, on, need)
 }
 
-func (p *Placer) pickBy(room func(*pool.Partition) uint64, beside layout.Layout, piece layout.Piece, on []pool.ID, need uint64) (pool.ID, error) {
+// PickBy is Pick, with the caller's own measure of room.
+func (p *Placer) PickBy(room func(*pool.Partition) uint64, beside layout.Layout, piece layout.Piece, on []pool.ID, need uint64) (pool.ID, error) {
 	var copies []*pool.Partition
 	for _, other := range beside {
 		if part, err := p.pool.Partition(other.Partition); err == nil && other.Overlaps(piece) {
@@ -106,7 +107,7 @@ func (p *Placer) pickBy(room func(*pool.Partition) uint64, beside layout.Layout,
 		if !part.Up() {
 			failure = fmt.Errorf("no partition with room answers: %w", pool.ErrDown)
 			continue
-		} else if free <= need {
+		} else if free <= need || !part.HasInodes() {
 			continue
 		}
 		score := []float64{
@@ -146,7 +147,7 @@ func (p *Placer) Beside(op *catalog.Op, r *catalog.Record, piece int, need uint6
 
 // LastResort implements content.Placer.
 func (p *Placer) LastResort(op *catalog.Op, r *catalog.Record, piece int) (pool.ID, error) {
-	return p.pickBy(func(part *pool.Partition) uint64 {
+	return p.PickBy(func(part *pool.Partition) uint64 {
 		if part.Full() {
 			return 0
 		}

@@ -156,6 +156,7 @@ func (p *Pool) enrol(ctx context.Context, c *candidate, traits Traits) (part *Pa
 	if err != nil {
 		return nil, c.refuse(err)
 	}
+	p.compareDisks(ctx, 0)
 	p.opts.Log.Info("partition added", "partition", part.Name(), "url", m.URL)
 	return part, nil
 }

@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"path"
+	"strings"
 
 	"nfsquared/internal/backend"
 	"nfsquared/internal/nfs3"
@@ -71,7 +72,10 @@ func (d leasedDirectory) leased(ctx context.Context, do func(context.Context) er
 }
 
 func (d leasedDirectory) Create(ctx context.Context, name string) error {
-	return d.leased(ctx, func(ctx context.Context) error { return d.directory.Create(ctx, name) })
+	forStart := !strings.Contains(name, "/") // heads and journals lie at the top of a catalog
+	return d.leased(ctx, func(ctx context.Context) error {
+		return d.partition.reserve.spendOnFile(ctx, forStart, func() error { return d.directory.Create(ctx, name) })
+	})
 }
 
 func (d leasedDirectory) Write(ctx context.Context, name string, off uint64, data []byte) error {
@@ -79,7 +83,11 @@ func (d leasedDirectory) Write(ctx context.Context, name string, off uint64, dat
 }
 
 func (d leasedDirectory) Remove(ctx context.Context, name string) error {
-	return d.leased(ctx, func(ctx context.Context) error { return d.directory.Remove(ctx, name) })
+	err := d.leased(ctx, func(ctx context.Context) error { return d.directory.Remove(ctx, name) })
+	if err == nil {
+		d.partition.reserve.inodes.made.Add(-1)
+	}
+	return err
 }
 
 func (d leasedDirectory) Describe(name string) string {

@@ -25,6 +25,7 @@ type Host struct {
 
 	gate    *semaphore.Weighted // held shared by every change, and alone to add a mirror
 	joining atomic.Pointer[joining]
+	fitting fitting
 	// In a team a Host lasts for one term as the catalog's owner, so that no work of one term goes on in the next.
 	inTerm atomic.Bool
 }

@@ -72,7 +72,7 @@ const (
 	holdLimit = 10 * time.Second
 )
 
-// join makes a partition a mirror. After an error, call endJoin until it succeeds.
+// join makes a partition a mirror. After an error, call abandonJoin until it succeeds.
 func (h *Host) join(ctx context.Context, part *Partition) error {
 	ctx, cancel := part.UnlessGone(ctx)
 	defer cancel()
@@ -197,6 +197,9 @@ func (h *Host) copyChunk(ctx context.Context, to leasedDirectory, name string, o
 	defer cancel()
 	if errors.Is(err, fs.ErrNotExist) {
 		return 0, to.Remove(ctx, name)
+	}
+	if err == nil {
+		err = to.partition.admitMirror(ctx, n)
 	}
 	if err == nil && first {
 		err = to.Create(ctx, name)

@@ -157,6 +157,7 @@ func (p *Partition) tend(ctx context.Context) {
 	defer p.space.tending.Store(false)
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
+	p.tendInodes(ctx)
 	leads := p.pool.leads()
 	if leads {
 		p.watchLabel(ctx)

@@ -83,7 +83,8 @@ func (p *Pool) start(ctx context.Context) error {
 	if err == nil {
 		err = probe(ctx, blanks)
 	}
-	if err == nil && config == nil {
+	formed := config == nil
+	if err == nil && formed {
 		config, err = p.form(ctx, blanks)
 		blanks = nil
 	}
@@ -106,6 +107,9 @@ func (p *Pool) start(ctx context.Context) error {
 			p.blanks = append(p.blanks, c.addr.String())
 		}
 		return nil
+	}
+	if formed {
+		p.compareDisks(ctx, 0)
 	}
 	for _, c := range blanks {
 		if _, err := p.enrol(ctx, c, Traits{}); err != nil {

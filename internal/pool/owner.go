@@ -155,7 +155,13 @@ func (c *claim) take(ctx context.Context, spare *reserve, waiting func()) error 
 		return nil
 	}
 	number := before.highest + 1
-	err = spare.spendOn(ctx, func() error { return c.store.CreateNew(ctx, ownerName(number)) })
+	err = spare.spendOn(ctx, func() error {
+		return spare.spendOnFile(ctx, true, func() error { return c.store.CreateNew(ctx, ownerName(number)) })
+	})
+	if IsFull(err) && !c.shared && before.current().Gateway == c.self.Gateway && before.content[before.highest] != "" {
+		// With no inode left, this gateway goes on in its own former file. To strangers that is a beat.
+		number, err = before.highest, nil
+	}
 	if errors.Is(err, fs.ErrExist) {
 		return c.take(ctx, spare, waiting)
 	}

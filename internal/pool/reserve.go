@@ -22,8 +22,9 @@ const (
 // disk they are removed one by one, so that metadata can still be written and
 // files can still be deleted.
 type reserve struct {
-	store backend.Store
-	whole atomic.Bool
+	store  backend.Store
+	whole  atomic.Bool
+	inodes inodes
 	// onFull, if set, hears that the server has refused something for lack of space.
 	onFull func()
 }

@@ -20,6 +20,9 @@ type promises struct {
 	sharedOut atomic.Int64 // bytes, at the last
 	tight     atomic.Bool
 	uncovered atomic.Bool
+
+	booking sync.Mutex // makes checking for room and booking it one step
+	disks   diskFindings
 }
 
 // Reserve notes that delta more bytes are promised.
@@ -66,18 +69,14 @@ type disk struct {
 
 // disks groups the partitions that have been measured. Those that share a disk count no more than the disk.
 func (p *Pool) disks(counts func(*Partition) bool) []disk {
-	type key struct {
-		host        string
-		fsid, total uint64
-	}
 	var all []disk
-	index := map[key]int{}
+	index, aliases := map[diskKey]int{}, p.diskAliases()
 	for _, part := range p.Partitions() {
 		measured := part.space.measured.Load()
 		if measured == nil || !counts(part) {
 			continue
 		}
-		k, s := key{part.Host(), measured.FSID, measured.Total}, part.Space()
+		k, s := cmp.Or(aliases[part.diskKey(measured)], part.diskKey(measured)), part.Space()
 		i, shared := index[k]
 		if !shared || measured.Unknown {
 			index[k], all = len(all), append(all, disk{[]*Partition{part}, s})
@@ -194,6 +193,15 @@ func (p *Partition) FreeFor(guaranteed bool) uint64 {
 	if guaranteed || p.pool.Reserved() == 0 {
 		return free
 	}
+	room := p.diskRoomFor(false)
+	return uint64(max(min(int64(free)-p.space.arriving.Load()-int64(p.space.heldBack.Load()), room), 0))
+}
+
+// diskRoomFor is FreeFor without regard to a set capacity. It is negative if the disk is overdrawn.
+func (p *Partition) diskRoomFor(guaranteed bool) int64 {
+	if guaranteed || p.pool.Reserved() == 0 {
+		return p.room()
+	}
 	p.pool.catchUp()
 	room := p.room()
 	for _, sibling := range p.onSameDisk() {
@@ -202,7 +210,7 @@ func (p *Partition) FreeFor(guaranteed bool) uint64 {
 	if team := p.pool.opts.Team; team != nil {
 		room -= int64(team.Size()-1) * p.allowance()
 	}
-	return uint64(max(min(int64(free)-p.space.arriving.Load(), room)-int64(p.space.heldBack.Load()), 0))
+	return room - int64(p.space.heldBack.Load())
 }
 
 // allowance is how much each gateway of a team may write to a disk before the others can know of it.

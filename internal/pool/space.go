@@ -11,20 +11,24 @@ import (
 
 // space tracks how full a partition is between two measurements.
 type space struct {
-	measured atomic.Pointer[measurement]
-	admitted atomic.Int64 // bytes let in, ever
-	ours     atomic.Int64 // bytes of the pool's files, which count against a set capacity
-	arriving atomic.Int64
-	awaiting atomic.Int64
-	tending  atomic.Bool
-	heldBack atomic.Uint64                // for allocations
-	siblings atomic.Pointer[[]*Partition] // on the same disk, this one included
+	measured  atomic.Pointer[measurement]
+	admitted  atomic.Int64 // bytes let in, ever
+	ours      atomic.Int64 // bytes of the pool's files, which count against a set capacity
+	arriving  atomic.Int64
+	awaiting  atomic.Int64
+	tending   atomic.Bool
+	booked    atomic.Int64                 // for copies of files that are under way; it counts against a set capacity
+	unwritten atomic.Int64                 // the part of booked that is not on the disk yet
+	nextSweep atomic.Int64                 // for unused copies of catalogs, on the pool's clock
+	heldBack  atomic.Uint64                // for allocations
+	siblings  atomic.Pointer[[]*Partition] // on the same disk, this one included
 }
 
 // measurement carries what had been admitted when it began, so that measurements may overlap.
 type measurement struct {
 	backend.Space
 	admitted int64
+	made     int64 // files, likewise
 }
 
 // Space is a partition's size, or a pool's.
@@ -37,12 +41,12 @@ type Space struct {
 const nominal = 100 << 30
 
 func (p *Partition) measure(ctx context.Context) error {
-	before := p.space.admitted.Load()
+	admitted, made := p.space.admitted.Load(), p.reserve.inodes.made.Load()
 	s, err := p.client.Probe().Space(ctx)
 	if err != nil {
 		return err
 	}
-	p.space.measured.Store(&measurement{s, before})
+	p.space.measured.Store(&measurement{s, admitted, made})
 	return nil
 }
 
@@ -58,7 +62,7 @@ func (p *Partition) unmeasured() (n int64) {
 
 // room returns how much more file data the disk takes. The last of it is kept for metadata.
 func (p *Partition) room() int64 {
-	unmeasured := p.unmeasured() // first, so that a measurement in between errs on the safe side
+	unmeasured := p.unwritten() + p.unmeasured() // first, so that a measurement in between errs on the safe side
 	s := p.space.measured.Load()
 	switch {
 	case s == nil || p.ReadOnly():
@@ -91,10 +95,10 @@ func measureAll(ctx context.Context, parts []*Partition) {
 
 func floor(total uint64) uint64 { return min(max(total/50, 2<<20), 256<<20) }
 
-// Full reports that the disk has next to no room even for metadata. What a file of the reserve gave back is no room.
+// Full reports that the disk has next to no room, or inodes, even for metadata. What a file of the reserve gave back is no room.
 func (p *Partition) Full() bool {
 	s := p.space.measured.Load()
-	return s != nil && !s.Unknown && s.Free < max(floor(s.Total)/4, reserveSize*5/4)
+	return s != nil && !s.Unknown && s.Free < max(floor(s.Total)/4, reserveSize*5/4) || p.InodesScarce()
 }
 
 // noteFull keeps new files from eating the reserve before the next measurement.
@@ -114,7 +118,7 @@ func (p *Partition) Space() Space {
 	}
 	result := Space{s.Total, uint64(max(p.room(), 0)), s.Files, s.FreeFiles}
 	limit := p.pool.Config().Member(p.ID).Capacity
-	ours := uint64(max(p.space.ours.Load(), 0))
+	ours := uint64(max(p.space.booked.Load()+p.space.ours.Load(), 0))
 	if s.Unknown {
 		result = Space{Capacity: ours + nominal, Free: nominal}
 	}

@@ -24,6 +24,7 @@ func (p *Pool) steward() {
 	}
 	chores.Go(func() { p.repeat(p.keepQuorum) })
 	chores.Go(func() { p.repeat(p.placeCatalogs) })
+	chores.Go(p.watchDisks)
 	for inTouch := true; sleep.For(p.life, p.opts.Beat/looksPerBeat) == nil; {
 		wasInTouch := inTouch
 		inTouch = p.opts.Team == nil || p.name() != ""
@@ -97,6 +98,7 @@ func (p *Pool) placeCatalogs() (failed error) {
 			failed = err
 		}
 	}
+	p.sweepMirrors(p.life)
 	return failed
 }
 
@@ -108,12 +110,14 @@ func (h *Host) takeStep(ctx context.Context) error {
 		return nil
 	}
 	if h.joining.Load() != nil || place.Joining != 0 {
-		return h.endJoin(ctx)
+		return h.abandonJoin(ctx)
 	}
 	staying := slices.DeleteFunc(slices.Clone(place.On), h.pool.those(func(part *Partition) bool {
 		return part.Member().Role == Draining || part.ReadOnly() || copies > 1 && part.Full()
 	}))
-	if next := h.nextMirror(place, len(staying) < copies); next != nil {
+	if next, err := h.chooseMirror(ctx, place, len(staying) < copies); err != nil {
+		return err
+	} else if next != nil {
 		err := h.join(ctx, next)
 		if err == nil {
 			return nil
@@ -121,7 +125,10 @@ func (h *Host) takeStep(ctx context.Context) error {
 		if next.present() && h.Up() {
 			next.failedJoin.Store(h.pool.now())
 		}
-		return errors.Join(err, h.endJoin(ctx))
+		if IsFull(err) {
+			h.noteRefusal(next.ID)
+		}
+		return errors.Join(err, h.abandonJoin(ctx))
 	}
 	if len(staying) < copies || len(place.On) == copies {
 		return nil // no copy is given up before there is another
@@ -144,9 +151,11 @@ func (h *Host) takeStep(ctx context.Context) error {
 }
 
 // nextMirror returns the catalog's home if that has none, or else, if one is wanted, the best other partition.
-func (h *Host) nextMirror(place Place, wanted bool) *Partition {
+// Unless hasRoom is nil, it takes only one that passes that test.
+func (h *Host) nextMirror(place Place, wanted bool, hasRoom func(*Partition) bool) *Partition {
 	fit := func(part *Partition) bool {
-		return part.Writable() && part.Member().Role == Active && !part.Full() && !slices.Contains(place.On, part.ID)
+		return part.Writable() && part.Member().Role == Active && !part.Full() && !slices.Contains(place.On, part.ID) &&
+			(hasRoom == nil || hasRoom(part))
 	}
 	if home, err := h.pool.Partition(place.Home); err == nil && fit(home) && !home.client.NeverSyncs() &&
 		!home.shunned() && (wanted || home.room() > 0) {
@@ -193,7 +202,7 @@ func (p *Partition) SharedFate(others []*Partition) (score int) {
 func (p *Pool) Mirrored() bool {
 	config := p.Config()
 	for id, place := range config.Catalogs {
-		if h := p.Host(id); len(place.On) < config.Copies && (h.Up() || h.over() && p.Reaches(id)) && h.nextMirror(place, true) != nil {
+		if h := p.Host(id); len(place.On) < config.Copies && (h.Up() || h.over() && p.Reaches(id)) && h.nextMirror(place, true, nil) != nil {
 			return false
 		}
 	}

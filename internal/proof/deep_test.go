@@ -3,9 +3,11 @@ package proof
 import (
 	"runtime"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"nfsquared/internal/catalog"
+	"nfsquared/internal/jobs"
 	"nfsquared/internal/mover"
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
@@ -111,5 +113,20 @@ func TestAdoptionRefusesATreeThatIsTooDeep(t *testing.T) {
 	c.must(c.Servers[0].Disk.MkdirAll("old"+strings.Repeat("/"+strings.Repeat("d", 255), 100), 0o755))
 	if _, err := c.tryAdopt(c.ctx, adoptionOf("p1:/old", "old"), nil); err == nil || !strings.Contains(err.Error(), "too deep") {
 		t.Errorf("the adoption ends with: %.200v", err)
+	}
+}
+
+func TestPanicInAWorkerFailsOnlyItsFile(t *testing.T) {
+	t.Parallel()
+	c := roomy(t, 2)
+	var panicked atomic.Bool
+	err := c.tryMove(c.ctx, "d1@1/file@1", "p2", func(p jobs.Progress) {
+		if p.Done > 0 && !panicked.Swap(true) {
+			panic("a bug")
+		}
+	})
+	c.settle()
+	if c.wantBytesOn("d1@1/file@1", "p1"); err == nil || !strings.Contains(err.Error(), "a bug") {
+		t.Errorf("the move ends with: %v", err)
 	}
 }
