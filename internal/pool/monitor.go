@@ -22,6 +22,11 @@ func (p *Partition) monitor(ctx context.Context) {
 	defer settle()
 	var chores sync.WaitGroup
 	defer chores.Wait()
+	if host := c.self.Host; c.shared {
+		running, end := context.WithCancel(ctx)
+		defer end()
+		chores.Go(func() { p.standBy(running, host) })
+	}
 
 	for taken, borrowing := false, false; ctx.Err() == nil; {
 		if name := p.pool.name(); name != c.self.Gateway && c.shared {

@@ -14,6 +14,7 @@ import (
 
 	"nfsquared/internal/backend"
 	"nfsquared/internal/nfs3"
+	"nfsquared/internal/peer"
 	"nfsquared/internal/sleep"
 	"nfsquared/internal/stored"
 )
@@ -60,7 +61,7 @@ func ownerNumbers(ctx context.Context, store backend.Store) (numbers []uint64, e
 		return nil, err
 	}
 	for _, name := range names {
-		if n, err := strconv.ParseUint(name, 10, 64); err == nil {
+		if n, err := strconv.ParseUint(name, 10, 64); err == nil && n != standbyNumber {
 			numbers = append(numbers, n)
 		}
 	}
@@ -103,6 +104,7 @@ func (o owners) current() owner {
 	if json.Unmarshal(payload, &last) != nil {
 		return owner{}
 	}
+	last.Host = strings.TrimSuffix(last.Host, upgradeHint)
 	return last
 }
 
@@ -134,8 +136,10 @@ func (c *claim) awaitLapse(ctx context.Context, beats int, waiting func()) (owne
 
 func (c *claim) refusal(other owner) error {
 	cure := "stop it first, or mount that one"
-	switch inTeam := strings.HasPrefix(other.Gateway, "cluster-"); {
-	case inTeam:
+	switch version := peer.VersionOf(other.Gateway); {
+	case version != 0 && version != peer.Version:
+		cure = peer.Mismatch(version)
+	case version != 0:
 		cure = "it is one of a cluster, so give this one the same --etcd, or stop them all first"
 	case c.shared:
 		cure = "it runs without --etcd, so stop it first"
@@ -204,7 +208,11 @@ func (c *claim) removeBelow(ctx context.Context, number uint64) {
 
 func (c *claim) write(ctx context.Context, number uint64, how nfs3.Stability) error {
 	c.self.Beat++
-	payload, err := json.Marshal(c.self)
+	self := c.self
+	if c.shared {
+		self.Host += upgradeHint
+	}
+	payload, err := json.Marshal(self)
 	if err != nil {
 		return err
 	}
