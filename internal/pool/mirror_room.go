@@ -39,6 +39,8 @@ const (
 	sizeBeats    = 5
 	refusalBeats = 30
 	sweepBeats   = 30
+	// sweepDelayBeats is how long a partition has been answering before it is swept.
+	sweepDelayBeats = 10
 )
 
 // footprint lists the catalog's files, unless it has lately.
@@ -206,7 +208,10 @@ func (h *Host) abandonJoin(ctx context.Context) error {
 func (p *Pool) sweepMirrors(ctx context.Context) {
 	beat := int64(p.opts.Beat)
 	for _, part := range p.Partitions() {
-		if now := p.now(); part.Writable() && now >= max(part.space.nextSweep.Load(), lateBeats*beat) {
+		if now := p.now(); !part.Writable() || part.space.nextSweep.Load() == 0 {
+			// One that comes back may show that the others were restored from a backup. That must come out first.
+			part.space.nextSweep.Store(now + sweepDelayBeats*beat)
+		} else if now >= part.space.nextSweep.Load() {
 			part.space.nextSweep.Store(now + sweepBeats*beat)
 			if err := part.sweepMirrors(ctx); err != nil && !errors.Is(err, fs.ErrNotExist) {
 				p.opts.Log.Debug("cannot remove the unused copies of catalogs", "partition", part.Name(), "err", err)
