@@ -58,3 +58,13 @@ func TestOwnExportIsNoPartition(t *testing.T) {
 	}
 	checkThreePartitionsUp(t, gateway)
 }
+
+func TestAnotherGatewayOfTheClusterIsNoPartition(t *testing.T) {
+	t.Parallel()
+	cluster := lab.StartCluster(t, 2)
+	leader := cluster.Owner("p1")
+	other := cluster.Others(leader)[0]
+	if result := leader.Command("add", other.URL()).Try(t); result.Code == 0 || !strings.Contains(result.Stderr, "own export") {
+		t.Errorf("nfsq add: %+v", result)
+	}
+}

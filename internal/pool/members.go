@@ -123,6 +123,8 @@ func (p *Pool) admit(ctx context.Context, url string, traits Traits, byItself bo
 			return nil, c.refuse(fmt.Errorf("it is in the pool already, as %s; `nfsq set %[1]s --url` changes an address", known.Name))
 		case known.Lost:
 			return nil, c.refuse(fmt.Errorf("it was written off as %s; remove its directory %s to use it again", known.Name, Dir))
+		case c.keptItsFiles(ctx):
+			return nil, c.refuse(fmt.Errorf("it was drained as %s while its old files could not be removed; remove its directory %s to use it again", known.Name, Dir))
 		case byItself:
 			return nil, c.refuse(fmt.Errorf("it was drained as %s; `nfsq add` takes it in again", known.Name))
 		}

@@ -183,6 +183,15 @@ func (p *Pool) checkNotLeftBehind(have, found *Config) error {
 	return nil
 }
 
+// keptItsFiles reports whether a member that has left took neither the label that says so nor the removal of its catalogs.
+func (c *candidate) keptItsFiles(ctx context.Context) bool {
+	if c.label.Config.Member(c.label.Member).Role == Retired {
+		return false
+	}
+	_, err := c.client.Stat(ctx, Dir+"/"+catalogsDir)
+	return err == nil
+}
+
 // orReadOnly adds the read-only members to those that hold a config, if every other member of it is among those.
 func (p *Pool) orReadOnly(c *Config, h holders) holders {
 	exempt := p.those(func(part *Partition) bool { return part.ReadOnly() && part.answering() })
