@@ -11,13 +11,15 @@ import (
 	"time"
 
 	"nfsquared/internal/backend"
-	"nfsquared/internal/peer"
 	"nfsquared/internal/sleep"
 )
 
 // A gateway that has a pool needs one member to start. It waits for that one, and takes in the other servers as they come.
 
-const waitNoteInterval = 30 * time.Second
+const (
+	waitNoteInterval = 30 * time.Second
+	maxLatePause     = 2 * time.Second // between tries of an export that has yet to join
+)
 
 // Await returns once Open has a member of the expected pool to start from, or nothing to wait for. It changes nothing.
 func Await(ctx context.Context, opts Options) error {
@@ -157,11 +159,23 @@ func (p *Pool) Latecomers() map[string]error {
 	return maps.Clone(p.late.trouble)
 }
 
-// awaitLatecomer takes in an export once it answers, as the start would have.
+// awaitLatecomer takes in an export once it can, as the start would have.
 func (p *Pool) awaitLatecomer(url string) {
-	for isSilence(p.Latecomers()[url]) && sleep.For(p.life, 2*p.opts.Beat) == nil {
-		if p.open.Load() {
-			p.late.set(url, p.admitLatecomer(url))
+	for pause, logged := reconnectDelay, false; sleep.For(p.life, pause) == nil; pause = min(2*pause, maxLatePause) {
+		if !p.open.Load() {
+			continue
+		}
+		err := p.admitLatecomer(url)
+		if p.life.Err() != nil {
+			return
+		}
+		p.late.set(url, err)
+		if err != nil && !isSilence(err) && !logged {
+			logged = true
+			p.opts.Log.Warn("this partition answers now, but cannot be taken into the pool", "url", url, "err", err)
+		}
+		if err == nil || errors.Is(err, ErrOwnExport) || errors.Is(err, errForeign) {
+			return
 		}
 	}
 }
@@ -179,12 +193,6 @@ func (p *Pool) admitLatecomer(url string) error {
 		_, err = p.Join(p.life, url, Traits{})
 	} else {
 		_, err = join.Call(p.life, p.opts.Team, RootCatalog, url)
-	}
-	if errors.Is(err, ErrDown) || errors.Is(err, peer.ErrNotHere) || errors.Is(err, peer.ErrUnanswered) {
-		return fmt.Errorf("%w (%w)", err, backend.ErrUnavailable) // it is another server that has yet to start
-	}
-	if err != nil && p.life.Err() == nil {
-		p.opts.Log.Warn("this partition answers now, but cannot be taken into the pool", "url", url, "err", err)
 	}
 	return err
 }

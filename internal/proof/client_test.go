@@ -206,6 +206,7 @@ func (c *client) start() {
 	if c.Engine == nil {
 		c.twice(func() (err error) { c.Engine, err = engine.Open(c.ctx, c.Options); return err })
 	}
+	testpool.Eventually(c.t, "an export that was away at the start has joined", func() bool { return len(c.Pool.Pool.Latecomers()) == 0 })
 	c.AwaitUp()
 }
 
