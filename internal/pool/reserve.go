@@ -52,7 +52,7 @@ func (r *reserve) spendOn(ctx context.Context, do func() error) error {
 	if IsFull(err) && r.onFull != nil {
 		r.onFull()
 	}
-	for i := 0; IsFull(err) && ctx.Value(optionalKey{}) == nil && i < reserveFiles; i++ {
+	for i := 0; IsFull(err) && ctx.Value(optionalKey{}) == nil && i < spendable(ctx); i++ {
 		if _, missing := r.store.Stat(ctx, reserveName(i)); missing != nil {
 			continue
 		}
