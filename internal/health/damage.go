@@ -222,7 +222,11 @@ func (m *Monitor) Scrubbed(top xref.Ref, done mover.Summary, complete bool) {
 	defer cancel()
 	s := survey{engine: m.Engine, others: damage{By: byScrub, Top: top}}
 	for _, failure := range done.Failures {
-		s.note(ctx, failure.Path, failure.Cause, true)
+		if failure.Postponed {
+			complete = false
+		} else {
+			s.note(ctx, failure.Path, failure.Cause, true)
+		}
 	}
 	s.others.Count += int(done.Failed) - len(done.Failures)
 	var covered []xref.Ref

@@ -49,6 +49,8 @@ type Summary struct {
 type Failure struct {
 	Path  safetext.Name `json:"path"`
 	Cause string        `json:"cause"`
+	// Postponed says that a scrub could not finish with the file, and knows of no damage that it cannot repair.
+	Postponed bool `json:"-"`
 }
 
 const (
@@ -176,7 +178,7 @@ func (c *crew) record(r *catalog.Record, err error) {
 func (c *crew) fail(path string, err error) {
 	c.update(func() {
 		if c.summary.Failed++; len(c.summary.Failures) < maxListed {
-			c.summary.Failures = append(c.summary.Failures, Failure{safetext.Name(path), err.Error()})
+			c.summary.Failures = append(c.summary.Failures, Failure{safetext.Name(path), err.Error(), errors.As(err, new(postponedError))})
 		}
 	})
 }

@@ -14,7 +14,7 @@ import (
 )
 
 // repair is the plan that makes a file's bad pieces anew: where they are if
-// that answers and has room, and else elsewhere. One whose partition is merely down waits for it.
+// that answers, is open and has room, and else elsewhere. One whose partition is merely down waits for it.
 func (c *crew) repair(r *catalog.Record) content.Plan {
 	return c.planning(c.Placer.Wish(&catalog.Op{Ctx: c.ctx}, r), func(d *draft) error {
 		for i := len(d.pieces) - 1; i >= 0; i-- {
@@ -22,7 +22,7 @@ func (c *crew) repair(r *catalog.Record) content.Plan {
 			part, left := c.Pool.Partition(p.Partition)
 			switch {
 			case !p.NeedsRepair() || left == nil && !part.Up():
-			case left == nil && part.Member().Role != pool.Draining && part.Space().Free > d.share(p) && part.HasInodes() &&
+			case left == nil && part.Member().Role == pool.Active && part.Space().Free > d.share(p) && part.HasInodes() &&
 				!d.pieces.Has(func(other layout.Piece) bool {
 					return other.Partition == p.Partition && other.Overlaps(p) && !other.Same(p)
 				}):

@@ -9,6 +9,7 @@ import (
 	"nfsquared/internal/content"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/layout"
+	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
 	"nfsquared/xref"
 )
@@ -93,8 +94,20 @@ func (c *crew) scrub(r *catalog.Record) error {
 	if errors.Is(err, content.ErrLastCopy) {
 		return errors.New("every copy is damaged somewhere; restore it from a backup")
 	}
+	if pool.IsFull(err) || pool.IsReadOnly(err) {
+		return postponedError{err}
+	}
 	if err != nil || len(verdict.Bad) == 0 && !r.Wanting() {
 		return err
 	}
-	return c.reshapeNow(r, c.repair(r))
+	// The bad copies are stale by now, so the repairs in the background go on with them.
+	if err := c.reshapeNow(r, c.repair(r)); err != nil {
+		return postponedError{err}
+	}
+	return nil
 }
+
+// postponedError is a scrub's failure that lies in the state of the pool, and not in the file.
+type postponedError struct{ error }
+
+func (e postponedError) Unwrap() error { return e.error }
