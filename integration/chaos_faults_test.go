@@ -2,6 +2,7 @@ package integration
 
 import (
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
@@ -36,9 +37,15 @@ const (
 )
 
 var faults = []fault{
-	{name: "nothing"},
+	{name: "nothing", settleFirst: true},
 	{name: "gateway killed", strike: func(r *round) func() { return restartGateway(r, r.gateway.Kill) }},
 	{name: "gateway restarted", strike: func(r *round) func() { return restartGateway(r, r.gateway.Stop) }},
+	{name: "gateway killed, and its directory lost", settleFirst: true, strike: func(r *round) func() {
+		return restartGateway(r, func() {
+			r.gateway.Kill()
+			lab.Must(r.t, os.RemoveAll(r.gateway.Data))
+		})
+	}},
 	{name: "servers start after the gateway", strike: cutPower},
 	{name: "server killed", outage: outageOfOneCopy, warnings: []string{"partition-down"}, strike: func(r *round) func() {
 		r.victim.Kill()
@@ -51,6 +58,7 @@ var faults = []fault{
 	{name: "server frozen", outage: outageOfOneCopy, warnings: []string{"partition-down"}, strike: func(r *round) func() {
 		return r.victim.freeze()
 	}},
+	{name: "server lost for good", needs: hasCopies, settleFirst: true, alone: true, strike: replaceServer},
 	{name: "server read-only", outage: outageOfOneCopy, warnings: []string{"read-only"}, strike: func(r *round) func() {
 		return r.victim.misbehave(faultproxy.ReadOnly)
 	}},
@@ -64,6 +72,10 @@ var faults = []fault{
 		name: "server full", needs: ownDisks, outage: outageOfOneCopy, fills: true, warnings: []string{"partition-full", "nearly-full"},
 		strike: func(r *round) func() { return takeAllSpace(r.t, r.victim.disk) },
 	},
+	{
+		name: "server out of inodes", needs: ownDisks, outage: outageOfOneCopy, fills: true, warnings: []string{"inodes", "no-inodes"},
+		strike: func(r *round) func() { return takeAllInodes(r.t, r.victim.disk) },
+	},
 	{name: "gateway's disk full", needs: ownDisks, strike: func(r *round) func() { return takeAllSpace(r.t, filepath.Dir(r.gateway.Data)) }},
 	{name: "flood of idle connections", warnings: []string{"open-files"}, strike: flood},
 	{name: "etcd killed", needs: isCluster, outage: outageOfAnyPool, warnings: []string{"etcd-away"}, strike: func(r *round) func() {
@@ -73,6 +85,7 @@ var faults = []fault{
 }
 
 func ownDisks(poolShape) bool    { return lab.Isolated() }
+func hasCopies(p poolShape) bool { return p.copies > 1 }
 func isCluster(p poolShape) bool { return p.gateways > 1 }
 
 func restartGateway(r *round, stop func()) func() {
@@ -103,6 +116,18 @@ func cutPower(r *round) func() {
 	return nil
 }
 
+// replaceServer writes the victim off, and adds an empty server at its address.
+func replaceServer(r *round) func() {
+	r.victim.Kill()
+	r.disturb()
+	r.awaitWarning("partition-down")
+	r.gateway.Run("drain", r.victim.name, "--lost")
+	lab.Must(r.t, os.RemoveAll(filepath.Join(r.victim.Dir, "nfsq")))
+	r.victim.Start()
+	r.gateway.Run("add", r.victim.front.URL(), "--name", r.victim.name)
+	return nil
+}
+
 // takeAllSpace fills a disk with a stranger's file.
 func takeAllSpace(t lab.T, disk string) (giveBack func()) {
 	return asStranger(t, disk, func(dir string) error {
@@ -113,6 +138,15 @@ func takeAllSpace(t lab.T, disk string) (giveBack func()) {
 		defer file.Close()
 		for chunk := make([]byte, 1<<20); err == nil; {
 			_, err = file.Write(chunk)
+		}
+		return err
+	})
+}
+
+func takeAllInodes(t lab.T, disk string) (giveBack func()) {
+	return asStranger(t, disk, func(dir string) (err error) {
+		for i := 0; err == nil; i++ {
+			err = os.WriteFile(filepath.Join(dir, fmt.Sprint(i)), nil, 0o644)
 		}
 		return err
 	})

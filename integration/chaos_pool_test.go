@@ -33,6 +33,11 @@ func startChaosPool(t *testing.T, shape poolShape) *chaosPool {
 	p := &chaosPool{poolShape: shape}
 	flags := append([]string{"--copies", fmt.Sprint(shape.copies), "--cache", "8M"}, roundRobin...)
 	if shape.gateways > 1 {
+		t.Cleanup(func() { // once it has been stopped
+			if p.etcd != nil {
+				p.etcd.Wipe()
+			}
+		})
 		p.etcd = lab.StartEtcd(t, nil)
 		flags = append(flags, "--etcd", p.etcd.Endpoint)
 	}
@@ -59,7 +64,9 @@ func startChaosPool(t *testing.T, shape poolShape) *chaosPool {
 func chaosDisk(t *testing.T) string {
 	t.Helper()
 	if !lab.Isolated() {
-		return lab.Dir(t)
+		dir := lab.Dir(t)
+		t.Cleanup(func() { lab.Must(t, os.RemoveAll(dir)) })
+		return dir
 	}
 	const mib, inodes = 256, 4096
 	return lab.SmallDisk(t, mib, inodes)

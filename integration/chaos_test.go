@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"math/rand/v2"
+	"path"
 	"regexp"
 	"runtime"
 	"slices"
@@ -24,6 +25,10 @@ var (
 	chaosOnly = flag.String("chaos.fault", "", "a regular expression for the faults that TestChaos may have")
 )
 
+// poolLife is how long a pool is used before a new one follows, with the next seed. So a failure never takes hours
+// to reach again, and the catalogs that each added server brings do not outgrow the small disks.
+const poolLife = 10 * time.Minute
+
 // TestChaos plays rounds against writers that check all they were told. In a round, one entry of faults strikes while an
 // operator runs some entries of operations. A new feature joins by adding to those two tables.
 //
@@ -38,7 +43,10 @@ func TestChaos(t *testing.T) {
 	} {
 		t.Run(shape.name, func(t *testing.T) {
 			t.Parallel()
-			newChaos(t, shape, seed, uint64(i)).run()
+			end := time.Now().Add(*chaosTime)
+			for next := seed; next == seed || time.Now().Before(end) && !t.Failed(); next++ {
+				t.Run(fmt.Sprint("seed ", next), func(t *testing.T) { newChaos(t, shape, next, uint64(i)).run(min(time.Until(end), poolLife)) })
+			}
 		})
 	}
 }
@@ -57,24 +65,22 @@ type chaos struct {
 	disturbed time.Time // when a fault last struck or was mended
 	judged    int       // how often a client's setback was held against the warnings
 
-	began   time.Time
 	mu      sync.Mutex // guards history
 	history []string
 }
 
 func newChaos(t *testing.T, shape poolShape, seed, stream uint64) *chaos {
 	t.Helper()
-	c := &chaos{chaosPool: startChaosPool(t, shape), t: t, random: rand.New(rand.NewPCG(seed, stream)), began: time.Now()}
+	c := &chaos{chaosPool: startChaosPool(t, shape), t: t, random: rand.New(rand.NewPCG(seed, stream))}
 	c.ctx, c.fail = context.WithCancelCause(t.Context())
 	c.crew = newCrew(c)
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Logf("what was done:\n%s\nTo try it again: go test ./integration -run '%s' -chaos.seed %d -chaos.time %v -chaos.fault '%s' -timeout 0",
-				strings.Join(c.history, "\n"), t.Name(), seed, *chaosTime, *chaosOnly)
+				strings.Join(c.history, "\n"), path.Dir(t.Name()), seed, min(*chaosTime, poolLife), *chaosOnly)
 		}
 	})
 	t.Cleanup(c.crew.running.Wait)
-	t.Logf("seed %d", seed)
 	return c
 }
 
@@ -85,7 +91,8 @@ func (c *chaos) note(format string, args ...any) {
 	c.history = append(c.history, time.Now().UTC().Format("15:04:05.000 ")+fmt.Sprintf(format, args...))
 }
 
-func (c *chaos) run() {
+// run plays each fault once, and goes on until some time has passed.
+func (c *chaos) run(least time.Duration) {
 	wanted, err := regexp.Compile(*chaosOnly)
 	lab.Must(c.t, err)
 	playable := slices.DeleteFunc(slices.Clone(faults), func(f fault) bool {
@@ -97,11 +104,8 @@ func (c *chaos) run() {
 	faultDeck, operationDeck := deck[fault]{all: playable}, deck[operation]{all: operations}
 	c.crew.hire()
 	c.settle()
-	rounds := 0
-	for ; rounds < len(playable) || time.Since(c.began) < *chaosTime; rounds++ {
-		if rounds > 0 && rounds%(3*len(playable)) == 0 {
-			c.audit()
-		}
+	rounds, began := 0, time.Now()
+	for ; rounds < len(playable) || time.Since(began) < least; rounds++ {
 		c.play(newRound(c, rounds, faultDeck.draw(c.random), &operationDeck))
 	}
 	c.audit()
@@ -122,7 +126,6 @@ func (c *chaos) audit() {
 	c.gateways[0].Run("scrub")
 	c.gateways[0].Run("fsck")
 	c.awaitAllWell()
-	c.crew.resume()
 }
 
 // deck deals out a table in random order, each entry once before any comes again.
@@ -164,6 +167,9 @@ func newRound(c *chaos, number int, f fault, operations *deck[operation]) *round
 		long: random.IntN(2) == 0, withKill: random.IntN(3) == 0, hasty: random.IntN(3) == 0,
 	}
 	r.operator = newOperator(r)
+	if f.strike == nil { // only here must commands succeed, so all get a turn
+		r.operator.plan = slices.DeleteFunc(slices.Clone(operations.all), func(op operation) bool { return op.changesServer })
+	}
 	for i := 0; i < operationsPerRound && !f.alone; i++ {
 		r.operator.plan = append(r.operator.plan, operations.draw(c.random))
 	}
@@ -205,7 +211,9 @@ func (r *round) suffer() {
 	if r.disturb(); mend == nil {
 		return
 	}
-	ridesOut := f.outage == noOutage || f.outage == outageOfOneCopy && r.copies > 1
+	// With a second server out of service, a file may have too few places for its copies.
+	ridesOut := f.outage == noOutage ||
+		f.outage == outageOfOneCopy && r.copies > 1 && !slices.ContainsFunc(r.operator.plan, func(op operation) bool { return op.changesServer })
 	if r.long {
 		r.endure(ridesOut)
 	} else {
