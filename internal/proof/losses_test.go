@@ -47,13 +47,12 @@ func TestLossCostsOnlyThatServersPieces(t *testing.T) {
 					}
 					return err
 				}))
-				c.put("f@1", large)
-				ref, verifier, losses := c.stat("f@1").Ref, c.Content.Verifier(), c.Pool.Pool.Losses()
 				// Without the background settling, the file is being written for as long as the test says.
 				ended, end := context.WithCancel(c.ctx)
 				end()
 				c.Content.Close(ended)
-				c.write("f@1", 0, large)
+				c.put("f@1", large)
+				ref, verifier, losses := c.stat("f@1").Ref, c.Content.Verifier(), c.Pool.Pool.Losses()
 				change(c.Servers[loser-1])
 				testpool.Eventually(t, "the loss is seen", func() bool { return c.Pool.Pool.Losses() != losses })
 				r, err := c.Content.Settle(&catalog.Op{Ctx: c.ctx}, ref)
