@@ -37,9 +37,10 @@ func wouldChange(r *catalog.Record, plan content.Plan) bool {
 	return next != nil || err != nil
 }
 
-// share estimates how much of the file's data a piece holds.
+// share estimates how much of the file's data a piece holds, in whole blocks.
 func (d *draft) share(p layout.Piece) uint64 {
-	n := min(p.Share(d.file.Size), d.file.Used/uint64(p.Stripe.Columns()))
+	const block = 4 << 10
+	n := min((p.Share(d.file.Size)+block-1)/block*block, d.file.Used/uint64(p.Stripe.Columns()))
 	if p.Made && p.Live() && !d.file.Lagging() {
 		return min(n, p.Bytes)
 	}
