@@ -45,6 +45,7 @@ func (r *rig) wantServing() {
 }
 
 func TestHealthOfAHungCatalog(t *testing.T) {
+	t.Parallel()
 	for name, status := range map[string]nfs3.Status{"puts off": nfs3.ErrJukebox, "fails": nfs3.ErrIO, "hangs": nfs3.OK} {
 		t.Run("its server "+name+" writes", func(t *testing.T) {
 			r := hastyRig(t, 3, 1)
@@ -177,6 +178,7 @@ func (r *rig) succeeds(job jobs.Job) {
 }
 
 func TestHealthOfFilesWithOneCopyLeft(t *testing.T) {
+	t.Parallel()
 	twoCopies := mover.LayoutRequest{Path: "/pool", Copies: new(2), Recursive: true}
 	lacking := fmt.Sprint(manyFiles, " files have fewer than the 2 copies that /pool is to have")
 	cure := func(r *rig, says string) {
