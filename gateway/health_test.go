@@ -106,6 +106,14 @@ func TestHealthOfAServerThatFailsReads(t *testing.T) {
 	r.wantWarning("heartbeats", false)
 }
 
+func TestHealthOfAServerThatOnlyClaimsToHaveRoom(t *testing.T) {
+	r := hastyRig(t, 2, 1)
+	r.servers[1].SetHook(below("nfsq/data/", faultproxy.Action{Status: nfs3.ErrDQuot}, nfs3.ProcWrite))
+	r.put(r.file(r.root, "p2.file", alice, 0o644), 0, noise(1, large)) // it goes to p1
+	r.awaitWarning("refuses-space", "but has refused a write")
+	r.servers[1].SetHook(nil)
+}
+
 func TestHealthWithEveryPartitionClosed(t *testing.T) {
 	r := hastyRig(t, 2, 1)
 	operate(r, admin.Set, admin.SetArgs{Partition: "p1", Open: new(false)})

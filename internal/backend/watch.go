@@ -14,6 +14,7 @@ import (
 // watch shows a server that answers, and yet does not do what it is asked.
 type watch struct {
 	failure atomic.Pointer[Failure]
+	noSpace atomic.Pointer[Failure]
 
 	mu             sync.Mutex // guards the list
 	oldest, newest *watched
@@ -57,6 +58,8 @@ func (w *watch) leave(o *watched, err error) {
 		w.failure.CompareAndSwap(last, nil)
 	} else if err != nil && isFault(err, o.path) {
 		w.failure.Store(&Failure{time.Now(), err, o.name, o.path})
+	} else if err != nil && (errors.Is(err, nfs3.ErrNoSpc) || errors.Is(err, nfs3.ErrDQuot)) {
+		w.noSpace.Store(&Failure{At: time.Now(), Err: err})
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -90,3 +93,6 @@ func (c *Client) Oldest() Pending {
 
 // LastFailure returns the last failure, or nil if there was none or the same operation has succeeded since.
 func (c *Client) LastFailure() *Failure { return c.watch.failure.Load() }
+
+// LastNoSpace returns the last operation that the server refused for lack of space or quota, or nil.
+func (c *Client) LastNoSpace() *Failure { return c.watch.noSpace.Load() }

@@ -66,6 +66,12 @@ func (f *Failures) latest(how tally.Mishap) failure {
 	return f.last[how]
 }
 
+// warnOfEvent is warn for a failure in the past, which the cure of a critical warning may make moot.
+func (l *look) warnOfEvent(at time.Time, subject, problem, cure string) {
+	l.warn(subject, problem, cure)
+	l.failedAt[key{l.class.Kind, subject}] = at
+}
+
 // noteCures sees whether a critical warning has gone since the last look, and then drops the symptoms that it explained.
 func (l *look) noteCures() {
 	critical := map[key]bool{}
@@ -90,7 +96,6 @@ func failedCalls(l *look) {
 	if l.opts.Failures == nil {
 		return
 	}
-	l.failedAt = map[key]time.Time{}
 	for _, how := range []tally.Mishap{tally.Failed, tally.Full, tally.Delayed} {
 		last := l.opts.Failures.latest(how)
 		if l.now.Sub(last.at) >= remembered {
@@ -110,8 +115,7 @@ func failedCalls(l *look) {
 		if l.now.Sub(last.explained) < remembered {
 			problem += fmt.Sprintf(": %v", last.cause)
 		}
-		l.warn(how.String(), problem, cure)
-		l.failedAt[key{callsFailing, how.String()}] = last.at
+		l.warnOfEvent(last.at, how.String(), problem, cure)
 	}
 }
 

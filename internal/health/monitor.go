@@ -121,7 +121,7 @@ func (m *Monitor) Warnings() []Warning {
 func (m *Monitor) own() []Warning {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	l := &look{Monitor: m, now: time.Now(), found: []Warning{}, seen: map[lasting]time.Time{}}
+	l := &look{Monitor: m, now: time.Now(), found: []Warning{}, seen: map[lasting]time.Time{}, failedAt: map[key]time.Time{}}
 	for _, c := range checks {
 		l.class = c.Class
 		c.run(l)
@@ -138,7 +138,7 @@ type look struct {
 	class Class // of the check that is running
 	found []Warning
 	seen  map[lasting]time.Time
-	// failedAt has the time of the call behind each warning of a failed one.
+	// failedAt has the time of the event behind each warning of one.
 	failedAt map[key]time.Time
 }
 

@@ -3,6 +3,7 @@ package health
 import (
 	"fmt"
 	"slices"
+	"time"
 
 	"nfsquared/internal/config"
 	"nfsquared/internal/placer"
@@ -15,6 +16,7 @@ func init() {
 	register("pool-full", Critical, poolFull)
 	register("partition-full", Critical, partitionFull)
 	register("nearly-full", Degraded, nearlyFull)
+	register("refuses-space", Degraded, refusesSpace)
 	register("uncovered", Degraded, uncovered)
 }
 
@@ -75,6 +77,18 @@ func nearlyFull(l *look) {
 		if name, space := part.Name(), part.Space(); part.Writable() && placer.NearlyFull(space.Free, space.Capacity) && !l.refusesNames(part) {
 			l.warn(name, name+" is 95% full, and takes no new files while another has room",
 				"`nfsq rebalance` spreads the files, and `nfsq add URL` adds room")
+		}
+	}
+}
+
+// refusesSpace finds a server that reports room and does not give it, as under a quota of its own.
+func refusesSpace(l *look) {
+	const recently = 10 * time.Second // short, since a server that was really full may have been relieved since
+	for _, part := range l.Pool.Partitions() {
+		refusal, name, space := part.Client().LastNoSpace(), part.Name(), part.Space()
+		if refusal != nil && l.now.Sub(refusal.At) < recently && part.Writable() && !part.Full() && !placer.NearlyFull(space.Free, space.Capacity) {
+			l.warnOfEvent(refusal.At, name, fmt.Sprintf("%s reports %v free, but has refused a write: %v", name, config.Size(space.Free), refusal.Err),
+				fmt.Sprintf("raise the quota on its server, or tell the pool the true limit with `nfsq set %s --capacity SIZE`", name))
 		}
 	}
 }

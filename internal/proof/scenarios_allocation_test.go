@@ -10,7 +10,9 @@ import (
 func (c *client) tryAllocate(at string, size uint64) error {
 	c.t.Helper()
 	name := c.name(at)
-	_, err := c.FS.Allocate(c.root(), name.Dir, name.Name, size, namespace.Attrs{})
+	req := c.root()
+	req.OnFailure = nil // asking for more than there is, is no fault of the pool
+	_, err := c.FS.Allocate(req, name.Dir, name.Name, size, namespace.Attrs{})
 	return err
 }
 
