@@ -17,13 +17,13 @@ import (
 
 var (
 	quotedCommand = regexp.MustCompile("`nfsq ([^`]*)`")
-	formatVerb    = regexp.MustCompile(`%(\[\d\])?[a-z]`)
+	placeholder   = regexp.MustCompile(`%(\[\d\])?[a-z]|\b(SIZE|N)\b`)
 )
 
 func wantCommandsToParse(t *testing.T, text string) (n int) {
 	t.Helper()
 	for _, command := range quotedCommand.FindAllStringSubmatch(text, -1) {
-		words := shellWords(formatVerb.ReplaceAllString(command[1], "2"))
+		words := shellWords(placeholder.ReplaceAllString(command[1], "2"))
 		found, args, err := newRoot().Find(words)
 		if err == nil {
 			err = found.ParseFlags(args)
@@ -77,7 +77,7 @@ func TestManualListsTheWarnings(t *testing.T) {
 		for kind := range strings.SplitSeq(cells[1], ",") {
 			listed = append(listed, health.Class{Kind: health.Kind(strings.Trim(kind, " `")), Severity: health.Severity(strings.TrimSpace(cells[2]))})
 		}
-		if wantCommandsToParse(t, strings.ReplaceAll(cells[4], " N ", " 2 ")) == 0 {
+		if wantCommandsToParse(t, cells[4]) == 0 {
 			t.Errorf("the manual has no command for%s", cells[1])
 		}
 	}

@@ -62,4 +62,4 @@ func (c *client) awaitWarning(e *engine.Engine, faults uint64, cause error) {
 }
 
 // partialCauses are the warnings that are not critical, and yet may fail some calls.
-var partialCauses = []health.Kind{"partition-errors", "read-only", "nearly-full", "refuses-space"}
+var partialCauses = []health.Kind{"partition-errors", "read-only", "nearly-full", "refuses-space", "inodes"}
