@@ -25,7 +25,7 @@ func TestNamesOutsideAreFoundWithLittleMemory(t *testing.T) {
 		testpool.Must(t, util.WriteFile(disk, name, nil, 0o644))
 		testpool.Must(t, disk.Link(name, other))
 	}
-	got, err := Mover{p.Engine}.Adopt(context.Background(), AdoptJob{Partition: 1, Source: "old", DryRun: true}, nil)
+	got, err := Mover{Engine: p.Engine}.Adopt(context.Background(), AdoptJob{Partition: 1, Source: "old", DryRun: true}, nil)
 	if err == nil || got.Failed != 1 || got.Failures[0].Path != "/old/first/7" {
 		t.Errorf("got %+v, %v", got, err)
 	}
