@@ -66,7 +66,7 @@ var faults = []fault{
 		return r.victim.misbehave(func() faultproxy.Hook { return faultproxy.CachedJukebox(10) })
 	}},
 	{name: "server changes its verifier", strike: func(r *round) func() {
-		return r.victim.misbehave(func() faultproxy.Hook { return r.victim.loseWrites(5) })
+		return r.victim.misbehave(r.victim.loseWrites)
 	}},
 	{
 		name: "server full", needs: ownDisks, outage: outageOfOneCopy, fills: true, warnings: []string{"partition-full", "nearly-full"},

@@ -129,15 +129,17 @@ func (s *chaosServer) changeVerifier(*faultproxy.Call) faultproxy.Action {
 	}}
 }
 
-// loseWrites acknowledges every nth unstable write and stores none of it, as a server does that crashes right afterwards.
-func (s *chaosServer) loseWrites(nth int) faultproxy.Hook {
+// loseWrites acknowledges some unstable writes and stores nothing, as a server does that crashes right afterwards.
+// It stops by itself, since no client gets a COMMIT through a verifier that changes all the time.
+func (s *chaosServer) loseWrites() faultproxy.Hook {
+	const nth, times = 5, 10
 	seen := 0
 	return func(c *faultproxy.Call) faultproxy.Action {
 		args, ok := c.Args.(*nfs3.WriteArgs)
 		if !ok || args.Stable != nfs3.Unstable {
 			return faultproxy.Action{}
 		}
-		if seen++; seen%nth != 0 {
+		if seen++; seen%nth != 0 || seen > nth*times {
 			return faultproxy.Action{}
 		}
 		count := uint32(len(args.Data))
