@@ -21,9 +21,15 @@ import (
 
 var (
 	chaosSeed = flag.Uint64("chaos.seed", 1, "the seed of TestChaos; 0 picks one")
-	chaosTime = flag.Duration("chaos.time", 0, "how long TestChaos goes on; by default, until each fault has had one round")
+	chaosTime = flag.Duration("chaos.time", 0, "how long TestChaos goes on; by default, until each fault has struck some pool")
 	chaosOnly = flag.String("chaos.fault", "", "a regular expression for the faults that TestChaos may have")
 )
+
+var poolShapes = []poolShape{
+	{name: "two copies", copies: 2, servers: 4, gateways: 1},
+	{name: "one copy", copies: 1, servers: 3, gateways: 1, format1: true},
+	{name: "cluster", copies: 2, servers: 4, gateways: 2},
+}
 
 // poolLife is how long a pool is used before a new one follows, with the next seed. So a failure never takes hours
 // to reach again, and the catalogs that each added server brings do not outgrow the small disks.
@@ -36,16 +42,14 @@ const poolLife = 10 * time.Minute
 func TestChaos(t *testing.T) {
 	t.Parallel()
 	seed := cmp.Or(*chaosSeed, rand.Uint64())
-	for i, shape := range []poolShape{
-		{name: "two copies", copies: 2, servers: 4, gateways: 1},
-		{name: "one copy", copies: 1, servers: 3, gateways: 1, format1: true},
-		{name: "cluster", copies: 2, servers: 4, gateways: 2},
-	} {
+	for i, shape := range poolShapes {
 		t.Run(shape.name, func(t *testing.T) {
 			t.Parallel()
 			end := time.Now().Add(*chaosTime)
 			for next := seed; next == seed || time.Now().Before(end) && !t.Failed(); next++ {
-				t.Run(fmt.Sprint("seed ", next), func(t *testing.T) { newChaos(t, shape, next, uint64(i)).run(min(time.Until(end), poolLife)) })
+				t.Run(fmt.Sprint("seed ", next), func(t *testing.T) {
+					newChaos(t, shape, next, uint64(i)).run(faultsFor(t, shape, next+uint64(i)), min(time.Until(end), poolLife))
+				})
 			}
 		})
 	}
@@ -91,16 +95,27 @@ func (c *chaos) note(format string, args ...any) {
 	c.history = append(c.history, time.Now().UTC().Format("15:04:05.000 ")+fmt.Sprintf(format, args...))
 }
 
-// run plays each fault once, and goes on until some time has passed.
-func (c *chaos) run(least time.Duration) {
+// faultsFor returns the faults that a pool is to have. In a brief run, the pools take turns at those that all can have.
+func faultsFor(t *testing.T, shape poolShape, turn uint64) (playable []fault) {
+	t.Helper()
 	wanted, err := regexp.Compile(*chaosOnly)
-	lab.Must(c.t, err)
-	playable := slices.DeleteFunc(slices.Clone(faults), func(f fault) bool {
-		return f.needs != nil && !f.needs(c.poolShape) || !wanted.MatchString(f.name)
-	})
-	if len(playable) == 0 {
-		c.t.Skipf("no fault that this pool can have is named %q", *chaosOnly)
+	lab.Must(t, err)
+	brief := *chaosTime == 0 && *chaosOnly == ""
+	for i, f := range faults {
+		unfit := func(p poolShape) bool { return f.needs != nil && !f.needs(p) }
+		leftToOthers := brief && (turn+uint64(i))%2 == 0 && !slices.ContainsFunc(poolShapes, unfit)
+		if !unfit(shape) && !leftToOthers && wanted.MatchString(f.name) {
+			playable = append(playable, f)
+		}
 	}
+	if len(playable) == 0 {
+		t.Skipf("no fault that this pool can have is named %q", *chaosOnly)
+	}
+	return playable
+}
+
+// run plays each fault once, and goes on until some time has passed.
+func (c *chaos) run(playable []fault, least time.Duration) {
 	faultDeck, operationDeck := deck[fault]{all: playable}, deck[operation]{all: operations}
 	c.crew.hire()
 	c.settle()
