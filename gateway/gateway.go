@@ -190,6 +190,7 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 		return err
 	}
 	opts := g.poolOptions(config, memory)
+	opts.Logbook = g.readLogbook()
 	if memory.Pool == "" && len(config.Partitions) == 0 || config.Copies < 0 {
 		if err := (layout.Shape{Copies: config.Copies}).Check(bundledPartitions); err != nil {
 			return fmt.Errorf("--copies: %w", err)
@@ -218,7 +219,8 @@ func (g *Gateway) openPool(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
-	g.onClose(closeEngine)
+	stopLogbook := g.keepLogbook()
+	g.onClose(func(ctx context.Context) error { defer stopLogbook(); return closeEngine(ctx) })
 	return g.rememberMembers(memory)
 }
 

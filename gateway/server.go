@@ -179,7 +179,7 @@ func (s *server) serveFromMemory(call *oncrpc.Call) bool {
 }
 
 func (q *request) run(call *oncrpc.Call, p procedure) error {
-	q.Client = call.Peer.Addr()
+	q.Client, q.ForClient = call.Peer.Addr(), true
 	q.call, q.export, q.malformed, q.unanswered = call, nil, false, false
 	q.server.engine.Content.NoteRequest()
 	p.serve(q)

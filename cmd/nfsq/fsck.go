@@ -59,7 +59,7 @@ func fsckCommand() *cobra.Command {
 	return cmd
 }
 
-func (o *output) report(r fsck.Report) {
+func (o *output) problems(r fsck.Report) {
 	for _, p := range r.Problems {
 		state := ""
 		if p.Repaired {
@@ -74,6 +74,10 @@ func (o *output) report(r fsck.Report) {
 	if unlisted := r.Found - len(r.Problems); unlisted > 0 {
 		o.line("... and %d more", unlisted)
 	}
+}
+
+func (o *output) report(r fsck.Report) {
+	o.problems(r)
 	if r.Found == 0 {
 		o.line("Checked %s: all is well.", count(r.Objects, "object"))
 	} else {

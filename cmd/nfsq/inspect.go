@@ -11,6 +11,7 @@ import (
 
 	"nfsquared/internal/admin"
 	"nfsquared/internal/control"
+	"nfsquared/internal/stored"
 )
 
 func statusCommand() *cobra.Command {
@@ -36,6 +37,9 @@ func (s *session) status(status admin.Status) {
 	s.line("%s of %s free, %s, served on %s\n", size(status.Free), size(status.Capacity), count(status.Objects, "object"), status.NFS)
 	if status.Reserved > 0 {
 		s.line("%s of the free space is reserved for allocations\n", size(status.Reserved))
+	}
+	if status.Format != 0 && status.Format < stored.NewestFormat {
+		s.line("The pool has format %d; `nfsq upgrade` raises it to %d\n", status.Format, stored.NewestFormat)
 	}
 	s.partitions(status.Partitions)
 	s.gateways(status)

@@ -50,7 +50,7 @@ func newRoot() *cobra.Command {
 	group("Looking inside", statusCommand(), consoleCommand(), whereCommand(), dumpCommand(), locksCommand(), tokenCommand())
 	group("Growing and shrinking", doctorCommand(), addCommand(), setCommand(), drainCommand(), adoptCommand())
 	group("Placing files", policyCommand(), layoutCommand(), moveCommand(), rebalanceCommand())
-	group("Upkeep", scrubCommand(), fsckCommand(), rescueCommand(), jobsCommand())
+	group("Upkeep", scrubCommand(), fsckCommand(), rescueCommand(), upgradeCommand(), jobsCommand())
 	root.AddCommand(versionCommand())
 	addCompletion(root)
 	root.SetVersionTemplate("nfsq {{.Version}}\n")

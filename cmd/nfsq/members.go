@@ -50,11 +50,17 @@ func setCommand() *cobra.Command {
 	var (
 		args         admin.SetArgs
 		open, closed bool
+		restored     bool
 	)
 	cmd := withGateway(&cobra.Command{
-		Use: "set NAME", Short: "Change a partition's name, labels, capacity or address, or close it",
-		Example: "  nfsq set p2 --label role=video\n  nfsq set p2 --url nas2.example.com:/export\n  nfsq set p2 --close", Args: arguments(1, 1),
+		Use: "set NAME", Short: "Change a partition's name, labels, capacity or address, close it, or accept its restore",
+		Example: "  nfsq set p2 --label role=video\n  nfsq set p2 --url nas2.example.com:/export\n  nfsq set p2 --close\n" +
+			"  nfsq set p2 --accept-restore",
+		Args: arguments(1, 1),
 	}, func(s *session) error {
+		if restored {
+			return acceptRestore(s, admin.RestoreArgs{Partition: s.args[0], URL: args.URL})
+		}
 		if args.Partition = s.args[0]; open || closed {
 			args.Open = &open
 		}
@@ -67,6 +73,10 @@ func setCommand() *cobra.Command {
 	cmd.Flags().StringVar(&args.URL, "url", "", "the `URL` where the same export is now")
 	cmd.Flags().BoolVar(&closed, "close", false, "give it no new data; what it has stays")
 	cmd.Flags().BoolVar(&open, "open", false, "give it new data again")
+	cmd.Flags().BoolVar(&restored, "accept-restore", false, "use it as it is after a restore from a backup, check the pool, and list what was lost")
 	cmd.MarkFlagsMutuallyExclusive("open", "close")
+	for _, other := range []string{"open", "close", "name", "label", "capacity"} {
+		cmd.MarkFlagsMutuallyExclusive("accept-restore", other)
+	}
 	return cmd
 }

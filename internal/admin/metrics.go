@@ -149,6 +149,7 @@ func (m *scrape) addPool(p *pool.Pool) {
 	of.gauge("pool_free_bytes", "The free space of the pool.", float64(space.Free))
 	of.gauge("pool_reserved_bytes", "The free space that allocations are guaranteed.", float64(p.Reserved()))
 	of.flag("pool_uncovered", "Whether the partitions lack some of what allocations are guaranteed.", p.Uncovered())
+	of.gauge("pool_format", "The version of what the pool stores.", float64(p.Config().Format()))
 	of.gauge("pool_copies", "The copies that the pool keeps of catalogs, and by default of files.", float64(max(p.Config().Copies, 1)))
 }
 

@@ -32,6 +32,9 @@ const (
 	Join Route[AddArgs, Partition] = "partitions/join"
 	Set  Route[SetArgs, Partition] = "partitions/set"
 
+	AcceptRestore Route[RestoreArgs, jobs.Job] = "partitions/accept-restore"
+	Upgrade       Route[None, Upgraded]        = "upgrade"
+
 	ListPolicies Route[None, Policies]        = "policies"
 	SetPolicy    Route[PolicyArgs, Policies]  = "policies/set"
 	CheckPolicy  Route[PolicyArgs, None]      = "policies/check"
@@ -78,6 +81,8 @@ func (s *Server) routes() {
 	Add.serve(s, s.add)
 	Join.serve(s, s.join)
 	Set.serve(s, s.set)
+	s.restoreRoutes()
+	Upgrade.serve(s, s.upgrade)
 
 	s.volumeRoutes()
 	s.viewRoutes()

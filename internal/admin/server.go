@@ -23,6 +23,7 @@ import (
 
 	"nfsquared/internal/access"
 	"nfsquared/internal/engine"
+	"nfsquared/internal/fsck"
 	"nfsquared/internal/handle"
 	"nfsquared/internal/health"
 	"nfsquared/internal/jobs"
@@ -84,6 +85,7 @@ func NewServer(e *engine.Engine, opts Options) (*Server, error) {
 	}
 	s.unwatch = append(s.unwatch, s.opts.monitor.Lead(s.jobs))
 	s.repairing.Go(func() { mover.Mover{Engine: e}.KeepRepairing(life) })
+	s.repairing.Go(func() { fsck.KeepHealing(life, e) })
 	s.repairing.Go(func() { s.resumeVolumes(life) })
 	return s, nil
 }

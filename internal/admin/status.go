@@ -10,19 +10,21 @@ import (
 	"nfsquared/internal/health"
 	"nfsquared/internal/jobs"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/stored"
 	"nfsquared/xref"
 )
 
 // Status describes a pool as one gateway sees it.
 type Status struct {
-	Pool       string      `json:"pool"`
-	NFS        string      `json:"nfs"` // the address that the gateway serves clients on
-	Capacity   uint64      `json:"capacity"`
-	Free       uint64      `json:"free"`
-	Objects    int64       `json:"objects"`
-	Partitions []Partition `json:"partitions"`
-	Catalogs   []Catalog   `json:"catalogs"`
-	Copies     int         `json:"copies"` // of catalogs, and by default of files
+	Pool       string        `json:"pool"`
+	Format     stored.Format `json:"format"` // of what the pool stores
+	NFS        string        `json:"nfs"`    // the address that the gateway serves clients on
+	Capacity   uint64        `json:"capacity"`
+	Free       uint64        `json:"free"`
+	Objects    int64         `json:"objects"`
+	Partitions []Partition   `json:"partitions"`
+	Catalogs   []Catalog     `json:"catalogs"`
+	Copies     int           `json:"copies"` // of catalogs, and by default of files
 	// ShortCopies counts the copies of files that wait for repair.
 	ShortCopies int64      `json:"short_copies"`
 	Policies    []Policy   `json:"policies"`
@@ -125,6 +127,7 @@ func (s *Server) figures() Status {
 		described.Files = files[part.ID]
 		status.Partitions = append(status.Partitions, described)
 	}
+	status.Format = p.Config().Format()
 	status.Jobs = slices.DeleteFunc(s.jobs.List(), func(job jobs.Job) bool { return job.State != jobs.Running })
 	if status.Reserved = p.Reserved(); status.Reserved > 0 {
 		status.Uncovered = uint64(max(-p.Unreserved(0), 0))

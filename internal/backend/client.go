@@ -37,6 +37,9 @@ type Options struct {
 	// any call that has seen the evidence returns. It must not do I/O through
 	// the Client.
 	OnLoss func()
+	// OnChange, if set, is called after each call that may have changed or committed
+	// something, except for those of Probe. It must not wait.
+	OnChange func()
 	// HangTimeout is how long a call may go unanswered before it is sent again
 	// on a new connection. The default is 15 s.
 	HangTimeout time.Duration

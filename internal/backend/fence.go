@@ -30,15 +30,24 @@ func (f *fence) Value(key any) any {
 	return f.Context.Value(key)
 }
 
-func checkFences(ctx context.Context, procedure uint32) error {
+// changes reports whether a procedure changes what a server stores.
+func changes(procedure uint32) bool {
 	switch procedure {
 	case nfs3.ProcWrite, nfs3.ProcSetattr, nfs3.ProcCreate, nfs3.ProcRemove, nfs3.ProcRmdir, nfs3.ProcRename:
-		for f, ok := ctx.Value(fenceKey{}).(*fence); ok; f, ok = f.Context.Value(fenceKey{}).(*fence) {
-			if err := f.check(); errors.Is(err, ErrFenced) {
-				return passingError{err}
-			} else if err != nil {
-				return err
-			}
+		return true
+	}
+	return false
+}
+
+func checkFences(ctx context.Context, procedure uint32) error {
+	if !changes(procedure) {
+		return nil
+	}
+	for f, ok := ctx.Value(fenceKey{}).(*fence); ok; f, ok = f.Context.Value(fenceKey{}).(*fence) {
+		if err := f.check(); errors.Is(err, ErrFenced) {
+			return passingError{err}
+		} else if err != nil {
+			return err
 		}
 	}
 	return nil

@@ -187,6 +187,9 @@ func (o *op) transmit() (*bufpool.Buffer, error) {
 	c.stats.calls.Add(1)
 	sent := time.Now()
 	buf, err := conn.rpc.Do(o.ctx, &o.request, &o.reply)
+	if procedure := o.request.Procedure; o.lane == mainLane && c.opts.OnChange != nil && (changes(procedure) || procedure == nfs3.ProcCommit) {
+		c.opts.OnChange()
+	}
 	if err != nil {
 		return nil, o.classify(conn, err)
 	}

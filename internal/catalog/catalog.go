@@ -85,6 +85,8 @@ type Catalog struct {
 	active, frozen *overlay // frozen is what the checkpoint under way is writing
 	tablesVersion  uint64
 	lastSeq        uint64
+	lastSerial     uint32 // the highest that it has seen in a changed record
+	serialFloor    uint32 // set before the phase readable
 	objects        int64
 	usage          map[stored.PartitionID]Usage
 	counted        bool // usage is its own, and not what it was left in a handover
@@ -218,8 +220,9 @@ func (c *Catalog) persist(to phase, step func(salvage bool) error) bool {
 }
 
 func (c *Catalog) open() {
+	c.host.Count(c.counters)
 	if !c.persist(readable, func(salvage bool) error {
-		if err := c.replay(salvage); err != nil || !salvage {
+		if err := c.replay(salvage); err != nil || !salvage && !c.host.Unchecked() {
 			return err
 		}
 		return c.fitReplayed()
@@ -253,6 +256,7 @@ const salvageGap = journal.MaxSize / 64
 
 // replay reads the head and the journals. It changes nothing on the partition.
 func (c *Catalog) replay(salvage bool) error {
+	floor := c.host.Floor()
 	h, highest, err := c.findHead(salvage)
 	if err != nil {
 		return err
@@ -288,7 +292,9 @@ func (c *Catalog) replay(salvage bool) error {
 		c.lastSeq += salvageGap
 		h.lastSeq = c.lastSeq
 	}
-	c.head, c.epoch = h, highest+1
+	c.skipForgotten(floor)
+	h.lastSeq = max(h.lastSeq, floor.Object)
+	c.head, c.epoch = h, max(highest, floor.Epoch)+1
 	c.noteEpoch(c.epoch)
 	c.tree = table.Open(c.life, c.ID, c.host, c.set.index, h.meta, c.log)
 	c.requests.inherit(c.set.pool.Team() != nil)

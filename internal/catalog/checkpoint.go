@@ -199,6 +199,9 @@ func (c *Catalog) resumeCheckpoint(ctx context.Context) (err error) {
 		next.head.meta, next.head.untidy = next.staged.Meta, next.staged.Shards()
 	}
 	if !next.stored {
+		if err := c.host.CheckMarks(ctx); err != nil {
+			return err
+		}
 		if err := next.head.write(ctx, c.host); err != nil {
 			return err
 		}

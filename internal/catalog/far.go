@@ -329,8 +329,12 @@ func (c *Catalog) noteEpoch(epoch stored.Epoch) {
 	}
 }
 
-// Interrupted reports whether an error came of a handover, or of a gateway that did not answer. What failed may have been done.
+// Interrupted reports whether an error came of a handover, of a catalog that is read anew, or of a gateway that
+// did not answer. What failed may have been done. The caller must see for itself whether its own context has ended.
 func (s *Set) Interrupted(err error) bool {
+	if s.reopened.Load() && s.life.Err() == nil && (errors.Is(err, ErrUnknownOutcome) || errors.Is(err, context.Canceled)) {
+		return true
+	}
 	return s.pool.Team() != nil && (errors.Is(err, peer.ErrNotHere) || errors.Is(err, peer.ErrUnanswered) ||
 		errors.Is(err, ErrUnknownOutcome) || errors.Is(err, context.DeadlineExceeded))
 }

@@ -189,7 +189,9 @@ func (c *Catalog) apply(m *mutation, seq journal.Seq) {
 	switch m.kind {
 	case mutateRecord:
 		c.active.records.apply(m.verb, m.ref, m.record, seq)
-		c.lastSeq = max(c.lastSeq, m.ref.Seq())
+		if c.lastSeq = max(c.lastSeq, m.ref.Seq()); m.record != nil {
+			c.lastSerial = max(c.lastSerial, m.record.NextSerial)
+		}
 		switch m.verb {
 		case insert:
 			c.objects++

@@ -21,6 +21,8 @@ type Op struct {
 	NoWait  bool
 	// Relayed says that the gateway which answers the client has passed the request on.
 	Relayed bool
+	// ForClient tells a client's call from the operator's work and the gateway's own.
+	ForClient bool
 	// Frees says that the operation removes a large file, so that a full disk must not stop it.
 	Frees bool
 

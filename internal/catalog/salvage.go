@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"nfsquared/internal/layout"
 	"nfsquared/internal/stored"
 	"nfsquared/internal/table"
 	"nfsquared/xref"
@@ -74,6 +75,8 @@ const LostSerials = 1 << 20
 // settled over newer bytes. It needs c.mu. The next checkpoint stores the change.
 func (c *Catalog) distrust(old *Record) {
 	r := old.CloneLayout()
+	// A piece that was being filled may be the only one by now. It becomes an orphan, and not garbage.
+	r.Layout = slices.DeleteFunc(r.Layout, func(p layout.Piece) bool { return p.State == layout.Filling })
 	switch {
 	case len(r.Inline) > 0: // a backend file that it has by now becomes an orphan, which fsck keeps
 		r.NextSerial += LostSerials
@@ -83,7 +86,7 @@ func (c *Catalog) distrust(old *Record) {
 		}
 	case r.Resizing: // the backend file is asked for the size, and not cut
 		r.Resizing, r.Keep, r.Writing = false, 0, c.epoch-1
-	default:
+	case !old.Filling():
 		return
 	}
 	c.apply(&mutation{kind: mutateRecord, verb: replace, ref: r.Ref, record: r}, 0)

@@ -28,6 +28,7 @@ type Set struct {
 	end      context.CancelFunc
 	inline   atomic.Int64
 	bookings bookings
+	reopened atomic.Bool // a catalog has been read anew while it was in use
 
 	// The caches hold what the tables hold; nil and the zero Entry mean that they have none.
 	records *cache.Cache[xref.Ref, *Record]
@@ -58,6 +59,7 @@ func Open(p *pool.Pool, idx *index.Index, memory int, log *slog.Logger) *Set {
 		for s.life.Err() == nil {
 			changed := p.Changed()
 			s.follow()
+			s.reopenSuperseded()
 			select {
 			case <-changed:
 			case <-s.life.Done():

@@ -38,6 +38,7 @@ func (s *Set) reopen(old *Catalog) {
 	if s.closing || catalogs[old.ID] != old {
 		return
 	}
+	s.reopened.Store(true)
 	c := s.newCatalog(old.ID)
 	catalogs[old.ID] = c
 	s.catalogs.Store(&catalogs)

@@ -75,6 +75,9 @@ func (c *Catalog) Update(op *Op, fn func(*Txn) error) error {
 
 // run returns the batch that holds the transaction's changes, or 0.
 func (c *Catalog) run(op *Op, fn func(*Txn) error) (journal.Seq, error) {
+	if err := c.admit(op); err != nil {
+		return 0, err
+	}
 	if c.far {
 		return 0, c.runFar(op, fn)
 	}
@@ -104,6 +107,8 @@ func (c *Catalog) try(op *Op, fn func(*Txn) error) (seq journal.Seq, wait func(c
 	switch {
 	case !c.host.Leased():
 		return 0, c.awaitLease, nil
+	case tx.numbers && c.host.Stranded():
+		return 0, nil, syscall.EROFS
 	case tx.numbers && !c.begun && !c.set.readOnly:
 		return 0, c.awaitPhase(), nil // after a crash now, the next opening would choose the same epoch
 	case errors.Is(err, errAgain):
@@ -120,6 +125,8 @@ func (c *Catalog) try(op *Op, fn func(*Txn) error) (seq journal.Seq, wait func(c
 func (c *Catalog) commit(tx *Txn) (seq journal.Seq, wait func(context.Context) error, err error) {
 	switch {
 	case tx.unlogged || c.set.readOnly:
+	case c.host.Stranded():
+		return 0, nil, syscall.EROFS
 	case tx.grows && c.cannotGrow():
 		return 0, nil, syscall.ENOSPC
 	case c.phase != writable:
@@ -280,6 +287,7 @@ func (tx *Txn) Record(ref xref.Ref) (*Record, error) {
 		b, err := c.tree.Get(ctx, table.Records(table.ShardOf(ref)), recordKey(ref))
 		if b != nil {
 			r, err = decodeRecord(b)
+			c.raiseSerial(r)
 		}
 		return func() { c.set.records.Put(ref, r) }, err
 	})

@@ -15,6 +15,7 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/placer"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/stored"
 	"nfsquared/internal/testkit/faultproxy"
 	"nfsquared/internal/testkit/sample"
 	"nfsquared/internal/testkit/testpool"
@@ -27,7 +28,7 @@ const policyScript = `def place(file, partitions):
 `
 
 // build makes the pool and kills its gateway. It returns the tree that clients were promised.
-// A new stored feature belongs here, with its check in TestFormat1.
+// A new stored feature belongs here, with its check in TestFormat2.
 func build(p sample.Pool) sample.Tree {
 	p.Plant()
 	p.Mkdir(policyDir)
@@ -89,7 +90,7 @@ func spread(p sample.Pool) {
 	}
 }
 
-func regenerateFormat1(t *testing.T) {
+func regenerateNewest(t *testing.T) {
 	p := sample.New(t)
 	promised := build(p)
 	image, archive := p.Image(), pack(p)
@@ -116,8 +117,8 @@ func regenerateFormat1(t *testing.T) {
 	defer stop()
 	manifest, err := json.MarshalIndent(describe(t, client), "", "\t")
 	if p.Must(err); !t.Failed() {
-		p.Must(os.WriteFile(archivePath, archive, 0o644))
-		p.Must(os.WriteFile(manifestPath, append(manifest, '\n'), 0o644))
+		p.Must(os.WriteFile(archivePath(stored.NewestFormat), archive, 0o644))
+		p.Must(os.WriteFile(manifestPath(stored.NewestFormat), append(manifest, '\n'), 0o644))
 	}
 }
 
@@ -127,7 +128,7 @@ func pack(p sample.Pool) []byte {
 	compressed := gzip.NewWriter(&archive)
 	w := tar.NewWriter(compressed)
 	for id := pool.ID(1); int(id) <= len(p.Servers); id++ {
-		for _, f := range p.Files(id) {
+		for _, f := range append(p.Files(id), p.File(id, sample.MarkFile)) {
 			content := f.Read()
 			p.Must(w.WriteHeader(&tar.Header{Name: fmt.Sprintf("p%d/%s", id, f.Path), Mode: 0o600, Size: int64(len(content))}))
 			_, err := w.Write(content)

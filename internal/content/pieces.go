@@ -56,7 +56,7 @@ func (s *Store) onPiece(ctx context.Context, r *catalog.Record, piece layout.Pie
 	if err := part.Ready(ctx); err != nil {
 		return err
 	}
-	return part.Checked(ctx, do(backendFile{part.Fence(ctx), part, piece.File(r.Ref)}))
+	return part.Vouched(part.Checked(ctx, do(backendFile{part.Fence(ctx), part, piece.File(r.Ref)})))
 }
 
 // onPieces runs do on the pieces that match, all at once, and returns an error for each piece of the layout.

@@ -136,7 +136,7 @@ func (s *Store) byPreference(r *catalog.Record, site string) layout.Layout {
 			continue
 		}
 		cost := float64(down)
-		if part, err := s.pool.Partition(p.Partition); err == nil && part.Up() {
+		if part, err := s.pool.Partition(p.Partition); err == nil && part.Up() && !part.WentBack() { // a rescue reads one that went back, but last
 			if cost = part.Load(); site != "" && part.Member().Labels["site"] != site {
 				cost += far
 			}

@@ -111,6 +111,7 @@ func (e *Engine) close(ctx context.Context, release bool) error {
 	defer cancel()
 	e.Content.Close(settling)
 	e.Catalogs.Close(ctx)
+	e.Pool.FlushMarks(ctx)
 	e.Pool.Close(release)
 	return e.closeIndex()
 }

@@ -35,5 +35,6 @@ func (k Keeper) Take(ctx context.Context, id xref.CatalogID) error {
 func (k Keeper) Drop(ctx context.Context, id xref.CatalogID) {
 	k.Engine.Content.HandOver(ctx, id)
 	k.Engine.Catalogs.Drop(ctx, id)
+	k.Engine.Pool.FlushMarks(ctx)
 	k.Engine.Pool.HandOver(id)
 }

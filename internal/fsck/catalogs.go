@@ -18,7 +18,10 @@ func (p *pass) checkStored() error {
 	p.tell("reading the catalogs")
 	for _, part := range p.engine.Pool.Partitions() {
 		err := p.On([]pool.ID{part.ID}, func(op *catalog.Op) error { return part.CheckLabel(op.Ctx, p.repair) })
-		switch {
+		switch relapse, wentBack := part.Relapse(); {
+		case wentBack:
+			p.missed(pool.ErrDown)
+			p.found(Unavailable, "", fmt.Sprintf("%s has gone back to %s, as from a backup; with a gateway running, %s", part.Name(), relapse.When(), relapse.Cure(part.Name())), nil)
 		case errors.Is(err, stored.ErrDamaged):
 			p.noteDamage(catalog.Damage{Err: err, Salvaged: p.repair, Whole: true})
 		case errors.Is(err, pool.ErrDown):

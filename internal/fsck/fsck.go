@@ -35,6 +35,7 @@ const (
 	Missing     Kind = "missing" // a backend file is gone, or has the wrong size
 	Orphan      Kind = "orphan"  // a backend file belongs to no object
 	Accounting  Kind = "accounting"
+	Outdated    Kind = "outdated" // a file's bytes have gone back in time with their partition
 )
 
 // Problem is one thing that is wrong.
@@ -62,6 +63,8 @@ const MaxListed = 10_000
 type Options struct {
 	Repair   bool          `json:"repair"`
 	Patience time.Duration `json:"-"` // see NewReader
+
+	onRepair func(Problem) // hears of every repair, however many there are
 }
 
 // One repair can uncover the next: a table, then its entries, then their counts.
@@ -78,7 +81,7 @@ func Check(ctx context.Context, e *engine.Engine, opts Options, progress jobs.Re
 		started := time.Now()
 		began, latest := e.Catalogs.Refresh(ctx)
 		p := &pass{
-			Reader: NewReader(ctx, e, opts.Patience), repair: opts.Repair && n < maxPasses, progress: progress,
+			Reader: NewReader(ctx, e, opts.Patience), repair: opts.Repair && n < maxPasses, progress: progress, onRepair: opts.onRepair,
 			began: began, ahead: latest - began, started: started, afterRepairs: n > 1, tally: tally{}, bereft: bereft, dangling: map[xref.Ref]bool{},
 			lostAndFound: map[xref.Ref]xref.Ref{}, books: books{misfiled: map[xref.Ref]misfiled{}},
 		}
@@ -106,6 +109,7 @@ type pass struct {
 	*Reader
 	repair       bool
 	progress     jobs.Report
+	onRepair     func(Problem)
 	began        catalog.Time // on the slowest of the gateways' clocks
 	ahead        catalog.Time // how far another's may be ahead of this one's
 	started      time.Time    // on this one's, and on the monotonic clock too
@@ -186,6 +190,9 @@ func (p *pass) found(kind Kind, path, detail string, mend func() error) {
 }
 
 func (p *pass) add(problem Problem) {
+	if problem.Repaired && p.onRepair != nil {
+		p.onRepair(problem)
+	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if problem.Repaired {

@@ -45,7 +45,7 @@ func NewReader(ctx context.Context, e *engine.Engine, patience time.Duration) *R
 		silent:   map[pool.ID]time.Time{}, borrowed: map[backendFile]bool{},
 	}
 	for _, part := range e.Pool.Partitions() {
-		if part.Client().Stats().LastError != nil {
+		if part.Client().Stats().LastError != nil || part.WentBack() {
 			rd.silent[part.ID] = time.Time{} // it has failed already; one that is only slow gets its time
 		}
 	}

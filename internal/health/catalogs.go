@@ -35,7 +35,7 @@ func (l *look) examine(id xref.CatalogID) string {
 }
 
 func rootDown(l *look) {
-	if config := l.Pool.Config(); l.isStranded(pool.RootCatalog) {
+	if config := l.Pool.Config(); l.isStranded(pool.RootCatalog) && !l.anyWentBack(config.Catalogs[pool.RootCatalog].On) {
 		l.warn("", fmt.Sprintf("the pool's root is on %s, which is down, so the whole pool is out of reach: clients cannot mount /pool or follow a path from its top, "+
 			"and no setting can change", config.NamesOf(config.Catalogs[pool.RootCatalog].On)),
 			"bring that server back; if it is gone for good, `nfsq rescue --partition URL --out DIR` saves what the others hold")

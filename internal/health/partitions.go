@@ -49,7 +49,7 @@ func doctorCommand(part *pool.Partition) string {
 func partitionDown(l *look) {
 	for _, part := range l.Pool.Partitions() {
 		trouble, name := part.Trouble(), part.Name()
-		if trouble == nil || !l.isDown(part) {
+		if trouble == nil || !l.isDown(part) || part.WentBack() { // that has its own warning
 			continue
 		}
 		problem := []string{fmt.Sprintf("%s is down: %v", name, trouble)}
@@ -91,7 +91,7 @@ func partitionErrors(l *look) {
 
 func noQuorum(l *look) {
 	// A gateway is in doubt for a moment whenever it starts.
-	if !l.Pool.HasQuorum(func(part *pool.Partition) bool { return !l.isDown(part) }) || l.Pool.Doubt() != nil && l.lasts("doubt") {
+	if !l.Pool.HasQuorum(func(part *pool.Partition) bool { return !l.isDown(part) || part.WentBack() }) || l.Pool.Doubt() != nil && l.lasts("doubt") {
 		l.warn("", "too few partitions answer to tell which copy of the metadata is current, so calls may wait on those that are up too",
 			"bring another back, or write off one that is gone for good with `nfsq drain NAME --lost`")
 	}

@@ -58,6 +58,8 @@ func (m Mover) PlanDrain(ctx context.Context, req DrainRequest) (DrainJob, error
 		room += other.Space().Free
 	}
 	switch copies := m.Pool.Config().Copies; {
+	case part.WentBack():
+		return job, fmt.Errorf("%s cannot be drained: %w", req.Name, part.Trouble())
 	case !part.Up():
 		return job, fmt.Errorf("%s is down; bring it back, or if it is gone for good write it off with --lost", req.Name)
 	case len(others) == 0:

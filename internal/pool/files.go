@@ -71,6 +71,16 @@ func (d leasedDirectory) leased(ctx context.Context, do func(context.Context) er
 	return d.partition.Checked(ctx, d.partition.reserve.spendOn(fenced, func() error { return do(fenced) }))
 }
 
+func (d leasedDirectory) ReadAt(ctx context.Context, name string, p []byte, off uint64) (int, error) {
+	n, err := d.directory.ReadAt(ctx, name, p, off)
+	return n, d.partition.Vouched(err)
+}
+
+func (d leasedDirectory) Names(ctx context.Context, dir string) ([]string, error) {
+	names, err := d.directory.Names(ctx, dir)
+	return names, d.partition.Vouched(err)
+}
+
 func (d leasedDirectory) Create(ctx context.Context, name string) error {
 	forStart := !strings.Contains(name, "/") // heads and journals lie at the top of a catalog
 	return d.leased(ctx, func(ctx context.Context) error {

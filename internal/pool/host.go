@@ -27,7 +27,9 @@ type Host struct {
 	joining atomic.Pointer[joining]
 	fitting fitting
 	// In a team a Host lasts for one term as the catalog's owner, so that no work of one term goes on in the next.
-	inTerm atomic.Bool
+	inTerm     atomic.Bool
+	superseded atomic.Bool
+	counted    atomic.Pointer[func() Counters]
 }
 
 const wholeGate = 1 << 20
@@ -80,7 +82,7 @@ func (h *Host) Await(ctx context.Context) error {
 		return nil
 	}
 	if err := h.pool.await(ctx, func() bool { return h.Leased() || h.over() }); h.over() {
-		return peer.ErrNotHere
+		return h.errOver()
 	} else if err == nil {
 		return nil
 	}
@@ -91,7 +93,7 @@ func (h *Host) Await(ctx context.Context) error {
 func (h *Host) Ready(ctx context.Context) error {
 	_ = h.pool.await(ctx, func() bool {
 		return h.Leased() || h.over() || h.pool.opts.ReadOnly || h.pool.Doubt() != nil && h.pool.longAbsence() ||
-			!slices.ContainsFunc(h.pool.partitionsOf(h.place().On), func(part *Partition) bool { return !part.silentFor(downBeats) })
+			!slices.ContainsFunc(h.pool.partitionsOf(h.place().On), func(part *Partition) bool { return !part.longDown() })
 	})
 	if !h.Leased() {
 		return h.down()
@@ -101,7 +103,7 @@ func (h *Host) Ready(ctx context.Context) error {
 
 func (h *Host) down() error {
 	if h.over() {
-		return peer.ErrNotHere
+		return h.errOver()
 	}
 	if err := h.pool.Doubt(); err != nil {
 		return err
@@ -221,7 +223,7 @@ func (h *Host) EachMirror(ctx context.Context, visit func(context.Context, ID) e
 		if len(mirrors) == 1 {
 			return visit(ctx, part.ID)
 		}
-		if !part.Leased() && h.pool.opts.ReadOnly {
+		if h.pool.opts.ReadOnly && (!part.Leased() || part.yieldsToAny(mirrors)) {
 			continue
 		}
 		if err := visit(context.WithValue(ctx, pinKey{}, part), part.ID); err != nil {
@@ -276,6 +278,9 @@ func (h *Host) read(ctx context.Context, do func(context.Context, stored.Files) 
 		mirrors := h.pool.partitionsOf(place.On)
 		if len(mirrors) == 0 {
 			return h.down()
+		}
+		if all := slices.Clone(mirrors); h.pool.opts.ReadOnly {
+			mirrors = slices.DeleteFunc(mirrors, func(part *Partition) bool { return part.yieldsToAny(all) })
 		}
 		slices.SortStableFunc(mirrors, func(a, b *Partition) int { return rank(!a.Up()) - rank(!b.Up()) })
 		for i, part := range mirrors {

@@ -118,7 +118,7 @@ func (p *Pool) admit(ctx context.Context, url string, traits Traits, byItself bo
 	if c.label != nil && c.label.isMemberOf(config) {
 		switch known := config.Member(c.label.Member); {
 		case known.Role != Retired && byItself:
-			return p.follow(ctx, c)
+			return p.follow(ctx, c, false)
 		case known.Role != Retired:
 			return nil, c.refuse(fmt.Errorf("it is in the pool already, as %s; `nfsq set %[1]s --url` changes an address", known.Name))
 		case known.Lost:
@@ -142,14 +142,17 @@ func (p *Pool) admit(ctx context.Context, url string, traits Traits, byItself bo
 	return p.enrol(ctx, c, traits)
 }
 
-// follow points a member at the address where its label was found.
-func (p *Pool) follow(ctx context.Context, c *candidate) (*Partition, error) {
+// follow points a member at the address where its label was found. Unless a backup is expected there, it refuses one.
+func (p *Pool) follow(ctx context.Context, c *candidate, backup bool) (*Partition, error) {
 	part, err := p.Partition(c.label.Member)
 	if err != nil {
 		return nil, err
 	}
-	if part.client.Address() != c.addr {
-		err := proveCurrent(ctx, part, c)
+	moved := part.client.Address() != c.addr
+	if moved {
+		if !backup {
+			err = proveCurrent(ctx, part, c)
+		}
 		if err == nil && part.Up() {
 			err = p.proveSame(ctx, part, c)
 		}
@@ -161,8 +164,14 @@ func (p *Pool) follow(ctx context.Context, c *candidate) (*Partition, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, enrolTimeout)
 	defer cancel()
-	if err := p.await(ctx, part.Up); err != nil {
+	if backup {
+		_ = part.client.Connect(ctx) // so that its marks have been looked at; the wait reports a failure
+	}
+	if err := p.await(ctx, func() bool { return part.Up() || part.WentBack() && (backup || !moved) }); err != nil {
 		return nil, c.refuse(errors.Join(part.Trouble(), err))
+	}
+	if part.WentBack() {
+		return part, nil // its monitor saves the address once it is in service
 	}
 	if err := p.saveAddresses(ctx); err != nil && !errors.Is(err, errNoChange) && !errors.Is(err, ErrDown) {
 		return nil, err // without a keeper, its monitor saves it later
@@ -170,16 +179,24 @@ func (p *Pool) follow(ctx context.Context, c *candidate) (*Partition, error) {
 	return part, nil
 }
 
-// proveCurrent tells a member from a backup of it, which lacks this gateway's claim or the pool's last settings.
+// proveCurrent tells a member from a backup of it, which lacks this gateway's claim, the pool's last settings or a mark.
 func proveCurrent(ctx context.Context, part *Partition, c *candidate) error {
 	claimed, labelled := part.claimed.Load(), part.labelled.Load() // first, since both may go on growing
+	if part.WentBack() {                                           // those were of the backup, and this may be its own disk
+		claimed, labelled = 0, 0
+	}
 	there, err := readOwners(ctx, c.client)
 	if err != nil {
 		return err
 	}
+	behind, err := part.isBehindAt(ctx, c.client)
+	if err != nil {
+		return err
+	}
 	l, err := readLabel(ctx, c.files())
-	if err == nil && (there.highest < claimed || l.Config.Version < labelled) {
-		err = fmt.Errorf("it is an old copy of %s; bring back the export that the pool last used", part.Name())
+	if err == nil && (behind || there.highest < claimed || l.Config.Version < labelled) {
+		err = fmt.Errorf("it is an old copy of %s; bring back the export that the pool last used, "+
+			"or use this one with `nfsq set %[1]s --url URL --accept-restore`", part.Name())
 	}
 	return err
 }
@@ -201,6 +218,15 @@ func (p *Pool) proveSame(ctx context.Context, part *Partition, c *candidate) err
 
 // Readdress tells the pool that a member is now at a URL.
 func (p *Pool) Readdress(ctx context.Context, part *Partition, url string) error {
+	return p.readdress(ctx, part, url, false)
+}
+
+// ReaddressToBackup is Readdress for an export that may have an earlier state of the member, which has then gone back.
+func (p *Pool) ReaddressToBackup(ctx context.Context, part *Partition, url string) error {
+	return p.readdress(ctx, part, url, true)
+}
+
+func (p *Pool) readdress(ctx context.Context, part *Partition, url string, backup bool) error {
 	c, err := p.examine(ctx, url)
 	if err != nil {
 		return err
@@ -209,7 +235,7 @@ func (p *Pool) Readdress(ctx context.Context, part *Partition, url string) error
 	if c.label == nil || !c.label.isMemberOf(p.Config()) || c.label.Member != part.ID {
 		return c.refuse(fmt.Errorf("it does not carry the label of %s; check the export, or use `nfsq add` for a new one", part.Name()))
 	}
-	_, err = p.follow(ctx, c)
+	_, err = p.follow(ctx, c, backup)
 	return err
 }
 

@@ -27,6 +27,11 @@ func (p *Partition) monitor(ctx context.Context) {
 		defer end()
 		chores.Go(func() { p.standBy(running, host) })
 	}
+	marking, stopMarking := context.WithCancel(ctx)
+	defer stopMarking()
+	if !opts.ReadOnly {
+		chores.Go(func() { p.keepMarking(marking) })
+	}
 
 	for taken, borrowing := false, false; ctx.Err() == nil; {
 		if name := p.pool.name(); name != c.self.Gateway && c.shared {
@@ -60,6 +65,9 @@ func (p *Partition) monitor(ctx context.Context) {
 		pause := opts.Beat
 		switch {
 		case ctx.Err() != nil:
+		case errors.Is(err, errClaimLost):
+			p.leaseEnd.Store(0)
+			c.number, taken, borrowing, pause = 0, false, false, 0
 		case errors.Is(err, ErrReplaced) && c.shared: // by another of the team, or else taking it will say
 			p.leaseEnd.Store(0)
 			taken, borrowing, pause = false, false, reconnectDelay
@@ -73,7 +81,7 @@ func (p *Partition) monitor(ctx context.Context) {
 		case err != nil:
 			p.report(err)
 			pause = min(pause, reconnectDelay)
-		case !p.Leased():
+		case !p.held():
 			pause = 0 // the beat outlasted its own lease
 		}
 		if err == nil && !opts.ReadOnly && !borrowing && p.space.tending.CompareAndSwap(false, true) {
@@ -82,7 +90,7 @@ func (p *Partition) monitor(ctx context.Context) {
 		settle()
 		_ = sleep.For(ctx, pause)
 	}
-	if c.number != 0 && p.Writable() && p.pool.releasing.Load() {
+	if c.number != 0 && (p.Writable() || p.WentBack() && p.held()) && p.pool.releasing.Load() {
 		p.leaseEnd.Store(0)
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*time.Second)
 		defer cancel()
@@ -104,19 +112,15 @@ func (p *Partition) take(ctx context.Context, c *claim) error {
 		_, err := c.awaitLapse(attempt, lateBeats, func() {})
 		return err
 	}
-	if c.number != 0 && !p.client.NeverSyncs() { // a team takes a partition again, but never an older state of it
-		if numbers, err := ownerNumbers(attempt, c.store); err != nil {
+	if r := p.past.wentBack.Load(); r != nil && !r.certain.Load() {
+		if err := p.checkPast(attempt); err != nil {
 			return err
-		} else if len(numbers) == 0 || numbers[len(numbers)-1] < c.number {
-			return errRolledBack
 		}
 	}
 	if err := c.take(attempt, &p.reserve, p.pool.announceWait); err != nil {
 		return explainRefusal(err)
 	}
-	if p.claimed.Swap(c.number) != c.number {
-		p.marked.Store(0) // that was in the former file
-	}
+	p.claimed.Store(c.number)
 	p.unheard.Store(0)
 	// The former owner may have changed the label while it was waited for.
 	if err := p.verify(attempt, p.client); err != nil {
@@ -130,6 +134,9 @@ func (p *Partition) take(ctx context.Context, c *claim) error {
 }
 
 func (p *Partition) beat(ctx context.Context, c *claim) error {
+	if err := p.checkPast(ctx); err != nil {
+		return err
+	}
 	ctx, cancel := context.WithTimeout(ctx, max(leaseBeats*p.pool.opts.Beat, connectTimeout))
 	defer cancel()
 	start := p.pool.now()
@@ -148,6 +155,9 @@ func (p *Partition) beat(ctx context.Context, c *claim) error {
 				return err
 			}
 		}
+		if err := p.saveFormat(ctx); err != nil {
+			return err
+		}
 	}
 	if err := p.measure(ctx); err != nil {
 		return err
@@ -162,13 +172,14 @@ func (p *Partition) tend(ctx context.Context) {
 	defer p.space.tending.Store(false)
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	p.tendInodes(ctx)
-	leads := p.pool.leads()
-	if leads {
-		p.watchLabel(ctx)
-		_ = p.saveLabel(ctx, p.pool.Config())
+	if !p.WentBack() {
+		p.tendInodes(ctx)
 	}
-	if p.leaveMark(ctx); !leads {
+	if !p.pool.leads() {
+		return
+	}
+	p.watchLabel(ctx)
+	if _ = p.saveLabel(ctx, p.pool.Config()); p.WentBack() {
 		return
 	}
 	if p.client.Address().String() != p.Member().URL {

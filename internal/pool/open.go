@@ -263,7 +263,7 @@ func (p *Pool) awaitMembers(ctx context.Context) error {
 	defer tick.Stop()
 	for start := time.Now(); ; {
 		partitions := p.Partitions()
-		leased := slices.ContainsFunc(partitions, (*Partition).Leased)
+		leased := slices.ContainsFunc(partitions, (*Partition).held)
 		busy := slices.ContainsFunc(partitions, func(part *Partition) bool {
 			select {
 			case <-part.settled:
@@ -276,7 +276,7 @@ func (p *Pool) awaitMembers(ctx context.Context) error {
 		case p.failed.Err() != nil:
 			return context.Cause(p.failed)
 		case busy:
-		case slices.ContainsFunc(partitions, (*Partition).Leased):
+		case slices.ContainsFunc(partitions, (*Partition).held):
 			return nil
 		case p.opts.Expect == "" || !slices.ContainsFunc(partitions, (*Partition).mayYetStart):
 			return fmt.Errorf("partition %s: %w", partitions[0].client.Address(), partitions[0].Trouble())

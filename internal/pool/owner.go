@@ -223,7 +223,10 @@ func (c *claim) write(ctx context.Context, number uint64, how nfs3.Stability) er
 }
 
 // ErrReplaced says that this gateway no longer owns a partition.
-var ErrReplaced = errors.New("another gateway took over while this one was paused or cut off, or the partition was restored from a backup")
+var ErrReplaced = errors.New("another gateway took over while this one was paused or cut off")
+
+// errClaimLost says that this gateway's owner file is gone, and no later one has taken its place. The partition must be taken again.
+var errClaimLost = errors.New("its owner file is gone")
 
 // beat renews the lease.
 func (c *claim) beat(ctx context.Context) error {
@@ -235,7 +238,10 @@ func (c *claim) beat(ctx context.Context) error {
 	if listErr != nil {
 		return listErr
 	}
-	if len(numbers) == 0 || numbers[len(numbers)-1] != c.number {
+	if len(numbers) == 0 || numbers[len(numbers)-1] < c.number {
+		return errClaimLost
+	}
+	if numbers[len(numbers)-1] > c.number {
 		return ErrReplaced
 	}
 	return err

@@ -32,6 +32,8 @@ type Partition struct {
 	client  *backend.Client
 	reserve reserve
 	space   space
+	past    past
+	life    context.Context
 	stop    context.CancelFunc
 	stopped chan struct{}
 	settled chan struct{} // closed when the first attempt to take the partition has ended
@@ -42,7 +44,6 @@ type Partition struct {
 	watching   atomic.Bool   // waiting for another gateway's lease to lapse
 	claimed    atomic.Uint64 // the number of this gateway's owner file
 	presence   atomic.Pointer[presence]
-	marked     atomic.Int64           // the last mark that is durable, on the pool's clock
 	heldAs     atomic.Pointer[string] // the name in that file
 	stale      atomic.Bool            // another gateway may have written the label since it was read
 	reread     atomic.Int64           // when the leader last looked at the label, on the pool's clock
@@ -53,8 +54,9 @@ type Partition struct {
 	readOnly     atomic.Bool
 	refusesUntil atomic.Int64 // until when it is taken to be read-only for every gateway, on the pool's clock
 
-	labelling *semaphore.Weighted // one label write at a time
-	labelled  atomic.Uint64       // the version of the config in its label
+	labelling   *semaphore.Weighted // one label write at a time
+	labelled    atomic.Uint64       // the version of the config in its label
+	labelFormat atomic.Int64
 
 	mu      sync.Mutex // guards the fields below
 	renewed chan struct{}
@@ -72,13 +74,19 @@ func (p *Partition) Name() string { return p.pool.Config().Member(p.ID).Name }
 // Client returns the connection to the server. Call Ready before using it.
 func (p *Partition) Client() *backend.Client { return p.client }
 
-// Leased reports whether no other gateway can own the partition now.
-func (p *Partition) Leased() bool {
+// Leased reports whether the partition may be used: it is held, and has not gone back in time.
+func (p *Partition) Leased() bool { return p.held() && !p.withheld() }
+
+// held reports whether no other gateway can own the partition now.
+func (p *Partition) held() bool {
 	return p.pool.now() < p.leaseEnd.Load() && (p.pool.opts.Team == nil || *p.heldAs.Load() == p.pool.name())
 }
 
 // silentFor counts the steward's looks and not time, so that a gateway that was paused does not blame its partitions.
 func (p *Partition) silentFor(beats int64) bool { return p.unheard.Load() > beats*looksPerBeat }
+
+// longDown reports whether requests have stopped waiting for the partition.
+func (p *Partition) longDown() bool { return p.silentFor(downBeats) || p.withheld() }
 
 // Up reports whether the partition is answering.
 func (p *Partition) Up() bool {
@@ -98,6 +106,9 @@ func (p *Partition) Trouble() error {
 	if p.Up() {
 		return nil
 	}
+	if relapse, wentBack := p.Relapse(); wentBack {
+		return fmt.Errorf("it has gone back to %s, as from a backup; %s", relapse.When(), relapse.Cure(p.Name()))
+	}
 	p.mu.Lock()
 	trouble := p.trouble
 	p.mu.Unlock()
@@ -115,7 +126,7 @@ func (p *Partition) Ready(ctx context.Context) error {
 	if p.Leased() {
 		return nil
 	}
-	if p.silentFor(downBeats) || p.pool.opts.ReadOnly || p.Await(ctx) != nil {
+	if p.longDown() || p.pool.opts.ReadOnly || p.Await(ctx) != nil {
 		return fmt.Errorf("%s: %w", p.Name(), ErrDown)
 	}
 	return nil
@@ -149,7 +160,7 @@ func (p *Partition) verify(ctx context.Context, store backend.Store) error {
 	if l.Member != p.ID || !l.isMemberOf(p.pool.Config()) {
 		return errors.New("another partition is at its address now")
 	}
-	if err := p.checkMark(ctx, store); err != nil {
+	if _, _, err := p.checkMark(ctx, store); err != nil {
 		return err
 	}
 	if l.Forming {
@@ -167,6 +178,7 @@ func (p *Partition) verify(ctx context.Context, store backend.Store) error {
 	}
 	p.pool.learn(l.Config)
 	p.labelled.Store(version)
+	p.labelFormat.Store(int64(l.Format))
 	return nil
 }
 
@@ -188,6 +200,7 @@ func (p *Partition) saveLabel(ctx context.Context, c *Config) error {
 	err := p.Checked(ctx, p.reserve.spendOn(ctx, func() error { return writeLabel(ctx, p.labelFiles(), c, p.ID, false) }))
 	if err == nil {
 		p.labelled.Store(c.Version)
+		p.labelFormat.Store(int64(c.Format()))
 		p.pool.stir()
 	}
 	return err
@@ -232,7 +245,7 @@ func (p *Partition) renew(start int64) {
 	// Little's law: calls in flight are their rate times their latency.
 	p.load = (p.load + float64(stats.Calls-p.calls)*float64(stats.Latency)/float64(elapsed+1)) / 2
 	p.calls = stats.Calls
-	recovered := p.trouble != nil
+	recovered := p.trouble != nil && !p.WentBack()
 	p.trouble = nil
 	close(p.renewed)
 	p.renewed = make(chan struct{})
@@ -247,7 +260,7 @@ func (p *Partition) report(trouble error) {
 	first := p.trouble == nil
 	p.trouble = trouble
 	p.mu.Unlock()
-	if first {
+	if first && !p.WentBack() {
 		p.pool.opts.Log.Warn("partition is down; what needs it waits", "partition", p.Name(), "err", trouble)
 	}
 }

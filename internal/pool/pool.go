@@ -45,6 +45,8 @@ type Options struct {
 	ReadOnly bool
 	// Existing leaves blank partitions alone.
 	Existing bool
+	// Logbook is what Pool.Logbook last returned, or nil.
+	Logbook []byte
 	// Floor is what Pool.Floor last returned. An older config is not acted on while a server that may have a newer one is silent.
 	Floor uint64
 
@@ -80,6 +82,8 @@ type Pool struct {
 	open         atomic.Bool
 	releasing    atomic.Bool
 	reserved     promises
+	history      history
+	restores     atomic.Pointer[restores]
 
 	counting sync.Mutex // one loss at a time
 	losses   atomic.Uint64
@@ -96,7 +100,6 @@ type Pool struct {
 
 	leading atomic.Bool
 	assured atomic.Int64 // until when, on the pool's clock, the leader's word that the config is the newest holds
-	marker  uint64       // tells this gateway's marks from those of the others in its team
 	blanks  []string     // that a team's gateway has yet to add
 
 	late           latecomers
@@ -129,9 +132,7 @@ func newPool(opts Options) *Pool {
 	p.partitions.Store(new([]*Partition))
 	p.stirred.Store(new(make(chan struct{})))
 	p.complaints.Interval = time.Minute
-	if opts.Team != nil {
-		p.marker = rand.Uint64()
-	}
+	p.history.counters = map[xref.CatalogID]catalogCounters{}
 	return p
 }
 
@@ -215,7 +216,10 @@ func (p *Pool) adoptAt(c *Config, found map[ID]backend.Address) {
 	}
 	p.raiseFloor(c)
 	p.config.Store(c)
-	var kept []*Partition
+	if old == nil {
+		p.openLogbook(c)
+	}
+	var kept, fresh []*Partition
 	for _, m := range c.Members {
 		known, _ := backend.ParseURL(m.URL) // a bad one shows as a partition that is down
 		addr := cmp.Or(found[m.ID], known)
@@ -230,31 +234,34 @@ func (p *Pool) adoptAt(c *Config, found map[ID]backend.Address) {
 			}
 			continue
 		case err != nil:
-			part = p.startPartition(m.ID, addr)
+			part = p.newPartition(m.ID, addr)
+			fresh = append(fresh, part)
 		case old.Member(m.ID).URL != m.URL && part.client.Address() != addr:
 			part.client.SetAddress(addr)
 		}
 		kept = append(kept, part)
 	}
 	p.partitions.Store(&kept)
+	for _, part := range fresh { // only now, since each looks at the others
+		go part.monitor(part.life)
+	}
 	close(p.changed)
 	p.changed = make(chan struct{})
 	p.stir()
 }
 
-func (p *Pool) startPartition(id ID, addr backend.Address) *Partition {
+func (p *Pool) newPartition(id ID, addr backend.Address) *Partition {
 	part := &Partition{ID: id, pool: p, renewed: make(chan struct{}), stopped: make(chan struct{}), settled: make(chan struct{})}
 	part.client = backend.New(addr, backend.Options{
 		UID: p.opts.UID, GID: p.opts.GID, TLS: p.opts.TLS, Handles: p.handles, Log: p.opts.Log,
-		Verify: part.verify, OnLoss: part.NoteLoss, HangTimeout: hangBeats * p.opts.Beat,
+		Verify: part.verify, OnLoss: part.NoteLoss, OnChange: part.noteChange, HangTimeout: hangBeats * p.opts.Beat,
 	})
 	part.labelling = semaphore.NewWeighted(1)
+	part.past.writing, part.past.wake = semaphore.NewWeighted(1), make(chan struct{}, 1)
 	part.reserve.store, part.reserve.onFull = part.client, part.noteFull
 	part.lastBeat.Store(p.now())
 	part.markPresent()
-	ctx, stop := context.WithCancel(p.life)
-	part.stop = stop
-	go part.monitor(ctx)
+	part.life, part.stop = context.WithCancel(p.life)
 	return part
 }
 

@@ -17,7 +17,7 @@ const (
 )
 
 // Gone reports whether the partition has been silent for too long to wait for it where there is a choice.
-func (p *Partition) Gone() bool { return p.presence.Load().ctx.Err() != nil }
+func (p *Partition) Gone() bool { return p.presence.Load().ctx.Err() != nil || p.withheld() }
 
 // UnlessGone returns a context that also ends when the partition is gone.
 func (p *Partition) UnlessGone(ctx context.Context) (context.Context, context.CancelFunc) {
@@ -32,7 +32,7 @@ func (p *Partition) UnlessGone(ctx context.Context) (context.Context, context.Ca
 }
 
 func (p *Partition) markPresent() {
-	if old := p.presence.Load(); old == nil || old.ctx.Err() != nil {
+	if old := p.presence.Load(); old == nil || old.ctx.Err() != nil && !p.withheld() {
 		ctx, end := context.WithCancel(context.Background())
 		p.presence.Store(&presence{ctx, end})
 	}
@@ -40,7 +40,7 @@ func (p *Partition) markPresent() {
 
 // look is called by the steward alone. A partition is not blamed for the time in which it is not asked.
 func (p *Partition) look() {
-	if !p.watching.Load() && p.unheard.Add(1) >= goneLooks {
+	if !p.watching.Load() && p.unheard.Add(1) >= goneLooks || p.withheld() {
 		p.presence.Load().end()
 	}
 }

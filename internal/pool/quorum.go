@@ -92,8 +92,8 @@ func (p *Pool) holding(version uint64) holders {
 	return p.those(func(part *Partition) bool { return part.labelKnown() && part.labelled.Load() >= version })
 }
 
-func (p *Partition) present() bool   { return !p.Gone() }
-func (p *Partition) answering() bool { return p.labelKnown() && !p.Gone() }
+func (p *Partition) present() bool   { return !p.Gone() || p.votes() }
+func (p *Partition) answering() bool { return p.labelKnown() && p.present() }
 
 // trusts reports whether no other config is in force somewhere out of sight, or can come into force.
 func (p *Pool) trusts(c *Config) bool {
@@ -225,10 +225,14 @@ func (p *Pool) saveLabels(ctx context.Context, c *Config, ids []ID, enough func(
 	ended := make([]atomic.Bool, len(parts))
 	for i, part := range parts {
 		all.Go(func() {
-			ctx, cancel := part.UnlessGone(ctx)
+			unlessGone, cancel := part.UnlessGone(ctx)
 			defer cancel()
-			if part.Await(ctx) == nil {
-				_ = part.saveLabel(ctx, c)
+			if part.votes() {
+				if p.await(ctx, func() bool { return part.held() || !part.votes() }) == nil && part.held() {
+					_ = part.saveLabel(ctx, c)
+				}
+			} else if part.Await(unlessGone) == nil {
+				_ = part.saveLabel(unlessGone, c)
 			}
 			ended[i].Store(true)
 			p.stir()
@@ -237,7 +241,7 @@ func (p *Pool) saveLabels(ctx context.Context, c *Config, ids []ID, enough func(
 	began := time.Now()
 	_ = p.await(ctx, func() bool {
 		for i, part := range parts {
-			if !ended[i].Load() && (!enough() || part.Up() && time.Since(began) < lateBeats*p.opts.Beat) {
+			if !ended[i].Load() && (!enough() || (part.Up() || part.votes()) && time.Since(began) < lateBeats*p.opts.Beat) {
 				return false
 			}
 		}

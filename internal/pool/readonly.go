@@ -106,6 +106,9 @@ func (p *Partition) borrowLease(ctx context.Context, c *claim) (stillReadOnly bo
 	} else if !IsReadOnly(err) {
 		return true, err
 	}
+	if err := p.checkPast(ctx); err != nil {
+		return true, err
+	}
 	if err := c.checkUnchallenged(ctx); err != nil {
 		return true, err
 	}
@@ -154,7 +157,10 @@ func (c *claim) checkUnchallenged(ctx context.Context) error {
 		return err
 	}
 	last := slices.Max(append(slices.Collect(maps.Keys(now.content)), 0))
-	if now.highest < c.number || last > max(c.number, c.lapsed) && now.current().Gateway != c.self.Gateway {
+	if now.highest < c.number {
+		return errClaimLost
+	}
+	if last > max(c.number, c.lapsed) && now.current().Gateway != c.self.Gateway {
 		return ErrReplaced
 	}
 	return nil

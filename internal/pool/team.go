@@ -79,6 +79,7 @@ var (
 const newsBeats = 5 // that a request for news waits
 
 func (p *Pool) serveTeam() {
+	p.serveChanges()
 	getNews.Serve(p.opts.Team, func(ctx context.Context, _ xref.CatalogID, req newsRequest) (news, error) {
 		ctx, cancel := context.WithTimeout(ctx, newsBeats*p.opts.Beat)
 		defer cancel()
@@ -207,9 +208,9 @@ func (p *Pool) updateAtLeader(ctx context.Context, change func(*Config) error) e
 	}
 }
 
-// Reaches reports whether a server of a catalog answers this gateway.
+// Reaches reports whether a server of a catalog answers this gateway. One that went back counts, since only a leader can take it back.
 func (p *Pool) Reaches(id xref.CatalogID) bool {
-	return slices.ContainsFunc(p.partitionsOf(p.Config().Catalogs[id].On), (*Partition).Up)
+	return slices.ContainsFunc(p.partitionsOf(p.Config().Catalogs[id].On), func(part *Partition) bool { return part.Up() || part.WentBack() })
 }
 
 // AddBlanks takes in the blank exports that a gateway of a team was started with. It needs a leader.

@@ -3,6 +3,7 @@ package pool
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	"nfsquared/internal/backend"
@@ -27,7 +28,9 @@ func (p *Pool) TakeOver(ctx context.Context, id xref.CatalogID) (err error) {
 	p.NoteLoss()
 	h := p.newHost(id)
 	h.inTerm.Store(true)
+	p.mu.Lock()
 	p.hosts.Store(id, h)
+	p.mu.Unlock()
 	p.stir()
 	return nil
 }
@@ -74,23 +77,30 @@ func (p *Pool) outrankFormerLeaders() error {
 
 // HandOver is called once this gateway has closed a catalog.
 func (p *Pool) HandOver(id xref.CatalogID) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if p.Host(id).inTerm.Store(false); id == RootCatalog {
 		p.leading.Store(false)
 	}
 	p.stir()
 }
 
-func (h *Host) over() bool  { return h.pool.opts.Team != nil && !h.inTerm.Load() }
+func (h *Host) over() bool  { return h.Superseded() || h.pool.opts.Team != nil && !h.inTerm.Load() }
 func (h *Host) owned() bool { return !h.over() && h.pool.Owns(h.id) }
+
+// errOver is the error of work that outlasts its Host.
+func (h *Host) errOver() error {
+	if h.pool.opts.Team == nil {
+		return fmt.Errorf("catalog %d is being read anew, as if its %w", h.id, ErrDown)
+	}
+	return peer.ErrNotHere
+}
 
 // Fence returns a context under which nothing is written outside this term as the catalog's owner.
 func (h *Host) Fence(ctx context.Context) context.Context {
-	if h.pool.opts.Team == nil {
-		return ctx
-	}
 	return backend.Fenced(ctx, func() error {
 		if h.over() {
-			return peer.ErrNotHere
+			return h.errOver()
 		}
 		return fencedUnless(h.owned())
 	})
@@ -164,7 +174,9 @@ func (d labelDirectory) Write(ctx context.Context, name string, off uint64, data
 	}), name, off, data)
 }
 
-func (p *Partition) labelKnown() bool { return p.Leased() && !p.stale.Load() }
+func (p *Partition) labelKnown() bool {
+	return (p.Leased() || p.held() && p.votes()) && !p.stale.Load()
+}
 
 func (p *Partition) rereadLabel(ctx context.Context) error {
 	if err := p.labelling.Acquire(ctx, 1); err != nil {

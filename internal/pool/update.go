@@ -143,7 +143,7 @@ func (p *Pool) saveAddresses(ctx context.Context) error {
 	return p.Update(ctx, func(c *Config) error {
 		err := errNoChange
 		for _, part := range p.Partitions() {
-			if m, url := c.Member(part.ID), part.client.Address().String(); part.Leased() && m.URL != url {
+			if m, url := c.Member(part.ID), part.client.Address().String(); part.held() && m.URL != url {
 				m.URL, err = url, nil
 			}
 		}

@@ -21,6 +21,12 @@ func (p *Pool) WriteOff(ctx context.Context, id ID) error {
 		if !p.leads() {
 			return errNotLeading
 		}
+		step := uint64(0)
+		if slices.ContainsFunc(p.Partitions(), (*Partition).WentBack) {
+			// Such a member may have forgotten a change that only this one still has.
+			part.forsaken.Store(true)
+			step = writeOffJump
+		}
 		// The keepers change first. Of two members they are the quorum, so half of a change to both could pass for whole.
 		err := p.store(ctx, func(c *Config) error {
 			if !slices.Contains(c.keepers(), id) || len(c.keepers()) == 1 {
@@ -30,7 +36,7 @@ func (p *Pool) WriteOff(ctx context.Context, id ID) error {
 			return nil
 		})
 		if err == nil || errors.Is(err, errNoChange) {
-			err = p.store(ctx, func(c *Config) error { return c.writeOff([]ID{id}) })
+			err = p.store(ctx, func(c *Config) error { c.Version += step; return c.writeOff([]ID{id}) })
 		}
 		if c := p.Config(); errors.Is(err, ErrDown) && c.Quorum && !c.isQuorum(p.those((*Partition).Up)) && ctx.Err() == nil {
 			part.forsaken.Store(true)
@@ -46,7 +52,7 @@ func (p *Pool) writeOffAllAbsent(ctx context.Context, asked *Partition) error {
 		switch {
 		case part.forsaken.Load():
 			lost = append(lost, part.ID)
-		case part.Up():
+		case part.Up() || part.votes():
 			staying = append(staying, part.ID)
 		default:
 			awaited = append(awaited, part.ID)

@@ -6,7 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -15,11 +14,9 @@ import (
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/fsck"
 	"nfsquared/internal/mover"
-	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/rescue"
 	"nfsquared/internal/testkit/crashfs"
-	"nfsquared/internal/testkit/faultproxy"
 	"nfsquared/internal/testkit/testpool"
 )
 
@@ -117,10 +114,11 @@ func TestMirrorFromABackupIsNotTakenForCurrent(t *testing.T) {
 	want := c.tree()
 	c.Stop()
 	c.Servers[0].Replace(backup)
-	c.reopenSeeing(1, 2)
+	c.Options.IndexDir = ""
+	c.Open()
 	c.wantTree(want, "beside the backup")
 	c.awaitCatalogs()
-	c.awaitCopies()
+	c.awaitHealed()
 	c.reopenSeeing(1)
 	c.mustWriteOff(2)
 	c.wantTree(want, "from the restored server alone")
@@ -187,23 +185,13 @@ func TestOfflineToolsPreferTheCurrentMirror(t *testing.T) {
 	togetherOrOne(t, cases)
 }
 
-func TestServerThatGoesBackUnderTheGatewayIsDown(t *testing.T) {
-	if testing.Short() {
-		t.Skip("it waits for 30 beats")
-	}
+func TestServerThatGoesBackCanBeWrittenOff(t *testing.T) {
 	t.Parallel()
 	c := mirroredPool(t, 3)
 	backup := c.Servers[0].Disk.Clone()
 	c.put("later", large)
 	want := c.tree()
-	var beatsSinceMark atomic.Int64
-	c.Servers[0].SetHook(func(call *faultproxy.Call) faultproxy.Action {
-		if write, ok := call.Args.(*nfs3.WriteArgs); ok && strings.Contains(call.Path, "owner") && (write.Offset > 0 || beatsSinceMark.Load() > 0) {
-			beatsSinceMark.Add(1)
-		}
-		return faultproxy.Action{}
-	})
-	testpool.Eventually(t, "a mark has been written", func() bool { return beatsSinceMark.Load() > 3 })
+	c.Pool.Pool.FlushMarks(c.ctx)
 	first := c.member("p1")
 	c.Servers[0].Replace(backup)
 	testpool.Eventually(t, "p1 is refused", func() bool { return strings.Contains(fmt.Sprint(first.Trouble()), "backup") })

@@ -19,6 +19,9 @@ import (
 	"nfsquared/internal/testkit/testpool"
 )
 
+// MarkFile is where a partition has its marks.
+const MarkFile = pool.Dir + "/owner/marks"
+
 // File is a file on a partition's disk.
 type File struct {
 	p         Pool
@@ -39,7 +42,7 @@ func (p Pool) BackendFile(at string) File {
 	return p.File(r.Layout[0].Partition, r.Layout[0].File(r.Ref))
 }
 
-// Files returns a partition's files, in order, but for its reserve and its owner's heartbeat.
+// Files returns a partition's files, in order, but for its reserve and its owner's heartbeat and marks.
 func (p Pool) Files(partition pool.ID) []File { return p.File(partition, pool.Dir).below() }
 
 func (f File) below() (files []File) {
@@ -103,7 +106,11 @@ func (p Pool) Kill() {
 	for _, s := range p.Servers {
 		s.DropConnections()
 		s.Drain()
-		p.Must(util.RemoveAll(s.Disk, pool.Dir+"/owner"))
+		heartbeats, err := util.Glob(s.Disk, pool.Dir+"/owner/[0-9]*")
+		p.Must(err)
+		for _, name := range heartbeats {
+			p.Must(s.Disk.Remove(name))
+		}
 	}
 	p.Obstruct(nil)
 }

@@ -22,18 +22,19 @@ import (
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
 	"nfsquared/internal/safetext"
+	"nfsquared/internal/stored"
 	"nfsquared/internal/testkit/nfsclient"
 	"nfsquared/internal/testkit/sample"
 	"nfsquared/internal/testkit/testpool"
 	"nfsquared/xref"
 )
 
-var regenerate = flag.Bool("regenerate", false, "write the test pool and its manifest anew")
+var regenerate = flag.Bool("regenerate", false, "write the test pool of the newest format and its manifest anew")
+
+func archivePath(format stored.Format) string  { return fmt.Sprintf("testdata/format%d.tar.gz", format) }
+func manifestPath(format stored.Format) string { return fmt.Sprintf("testdata/format%d.json", format) }
 
 const (
-	archivePath  = "testdata/format1.tar.gz"
-	manifestPath = "testdata/format1.json"
-
 	policyDir    = "steered"                     // its stored policy sends everything to p3
 	beingWritten = "media2/new3/newer2/growing1" // recovery gives it its times
 
@@ -118,8 +119,13 @@ func serve(p sample.Pool) (client *nfsclient.Client, stop func()) {
 	return nfsclient.New(p.T, g.Addr().String), stop
 }
 
-func unpack(p sample.Pool) {
-	file, err := os.Open(archivePath)
+// unpack puts a format's pool on new servers, and returns what clients saw of it.
+func unpack(t *testing.T, format stored.Format) (p sample.Pool, want []object) {
+	p = sample.On(t, testpool.Servers(t, 3))
+	manifest, err := os.ReadFile(manifestPath(format))
+	p.Must(err)
+	p.Must(json.Unmarshal(manifest, &want))
+	file, err := os.Open(archivePath(format))
 	p.Must(err)
 	defer file.Close()
 	plain, err := gzip.NewReader(file)
@@ -127,7 +133,7 @@ func unpack(p sample.Pool) {
 	for archive := tar.NewReader(plain); ; {
 		header, err := archive.Next()
 		if errors.Is(err, io.EOF) {
-			return
+			return p, want
 		}
 		p.Must(err)
 		content, err := io.ReadAll(archive)
@@ -137,16 +143,35 @@ func unpack(p sample.Pool) {
 }
 
 func TestFormat1(t *testing.T) {
-	if *regenerate && !t.Run("regenerate", regenerateFormat1) {
+	p := testFormat(t, stored.Format1)
+	p.Stop()
+	checkLabelsOfFormat1(p)
+}
+
+func TestFormat2(t *testing.T) {
+	if *regenerate && !t.Run("regenerate", regenerateNewest) {
 		return
 	}
-	p := sample.On(t, testpool.Servers(t, 3))
-	unpack(p)
-	var want []object
-	manifest, err := os.ReadFile(manifestPath)
-	p.Must(err)
-	p.Must(json.Unmarshal(manifest, &want))
+	testFormat(t, stored.Format2)
+}
 
+// The marks of the other partitions are read: without its own, a partition is taken for an earlier state of itself.
+func TestMarksOfFormat2(t *testing.T) {
+	p, _ := unpack(t, stored.Format2)
+	p.File(2, sample.MarkFile).Remove()
+	p.Open()
+	defer p.Crash()
+	for _, part := range p.Pool.Pool.Partitions() {
+		testpool.Eventually(t, part.Name()+" is judged", func() bool { return part.Up() || part.WentBack() })
+		if part.WentBack() != (part.ID == 2) {
+			t.Errorf("%s has gone back: %v", part.Name(), part.WentBack())
+		}
+	}
+}
+
+// testFormat returns the pool open, after it has been served and changed.
+func testFormat(t *testing.T, format stored.Format) sample.Pool {
+	p, want := unpack(t, format)
 	report, err := fsck.CheckOffline(t.Context(), p.Source(), fsck.Options{}, nil)
 	if err != nil || report.Found > 0 || report.Objects == 0 {
 		t.Fatalf("fsck of the pool as it is kept: %+v, %v", report, err)
@@ -190,6 +215,10 @@ func TestFormat1(t *testing.T) {
 	checkAllocations(p)
 	checkLayouts(p)
 	p.Check()
+	if got := p.Pool.Pool.Config().Format(); got != format {
+		t.Errorf("the pool has format %d now", got)
+	}
+	return p
 }
 
 func checkAllocations(p sample.Pool) {
