@@ -76,6 +76,13 @@ var faults = []fault{
 		name: "server out of inodes", needs: ownDisks, outage: outageOfOneCopy, fills: true, warnings: []string{"inodes", "no-inodes"},
 		strike: func(r *round) func() { return takeAllInodes(r.t, r.victim.disk) },
 	},
+	{name: "server restored under the gateway", outage: outageOfOneCopy, settleFirst: true, strike: func(r *round) func() {
+		return restoreServer(r, false)
+	}},
+	{name: "server restored with the gateway stopped", outage: outageOfOneCopy, settleFirst: true, strike: func(r *round) func() {
+		return restoreServer(r, true)
+	}},
+	{name: "server restored, and the loss accepted", needs: hasOneCopy, settleFirst: true, alone: true, strike: acceptRestore},
 	{name: "gateway's disk full", needs: ownDisks, strike: func(r *round) func() { return takeAllSpace(r.t, filepath.Dir(r.gateway.Data)) }},
 	{name: "flood of idle connections", warnings: []string{"open-files"}, strike: flood},
 	{name: "etcd killed", needs: isCluster, outage: outageOfAnyPool, warnings: []string{"etcd-away"}, strike: func(r *round) func() {
@@ -84,9 +91,10 @@ var faults = []fault{
 	}},
 }
 
-func ownDisks(poolShape) bool    { return lab.Isolated() }
-func hasCopies(p poolShape) bool { return p.copies > 1 }
-func isCluster(p poolShape) bool { return p.gateways > 1 }
+func ownDisks(poolShape) bool     { return lab.Isolated() }
+func hasOneCopy(p poolShape) bool { return p.copies == 1 }
+func hasCopies(p poolShape) bool  { return p.copies > 1 }
+func isCluster(p poolShape) bool  { return p.gateways > 1 }
 
 func restartGateway(r *round, stop func()) func() {
 	stop()

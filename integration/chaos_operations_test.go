@@ -23,6 +23,7 @@ type operation struct {
 
 var operations = []operation{
 	{name: "status", do: func(o *operator) { o.run("status") }},
+	{name: "upgrade", do: func(o *operator) { o.run("upgrade") }},
 	{name: "move", do: moveTree},
 	{name: "rebalance", do: func(o *operator) { o.run("rebalance") }},
 	{name: "rebalance by policy", do: func(o *operator) { o.run("rebalance", o.tree(), "--policy") }},
