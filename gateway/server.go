@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
 	"syscall"
@@ -153,7 +154,12 @@ func (s *server) serveNFS(ctx context.Context, call *oncrpc.Call) error {
 	if call.Procedure >= nfs3.ProcCount {
 		return oncrpc.ErrProcUnavail
 	}
-	return s.serve(ctx, call, procedureOf(call))
+	err := s.serve(ctx, call, procedureOf(call))
+	// A client resends at once on a new connection, and otherwise only after a minute. A cluster waits for an owner first.
+	if errors.Is(err, oncrpc.ErrNoReply) && s.engine.Pool.Team() == nil {
+		call.Conn().HangUp()
+	}
+	return err
 }
 
 func (s *server) serve(ctx context.Context, call *oncrpc.Call, p procedure) error {
