@@ -316,6 +316,7 @@ func TestHealthRaisesNoFalseAlarm(t *testing.T) {
 	t.Parallel()
 	spare := testpool.Servers(t, 1)[0]
 	r := startRig(t, 3, Config{Policy: byName(), Copies: 2})
+	testpool.Eventually(t, "the new pool has its mirrors", r.gateway.engine.Pool.Mirrored)
 	r.staysWell(time.Millisecond)
 	ctx, stop := context.WithCancel(t.Context())
 	var work sync.WaitGroup

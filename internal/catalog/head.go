@@ -70,7 +70,7 @@ func decodeHead(b []byte) (h head, err error) {
 		switch s.Tag {
 		case 1:
 			if version := s.Uint(); version != stored.FileVersion {
-				s.Check(stored.Damaged("file version %d, where this program reads %d", version, stored.FileVersion))
+				s.Check(stored.Damaged("format %d, where this program reads %d", version, stored.FileVersion))
 			}
 		case 2:
 			h.catalog = xref.CatalogID(s.UpTo(uint64(xref.MaxCatalog)))

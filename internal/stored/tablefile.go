@@ -134,7 +134,7 @@ func (r *TableReader) Header() (TableID, error) {
 		return TableID{}, Damaged("not a table file")
 	}
 	if rest[0] != FileVersion {
-		return TableID{}, Damaged("file version %d, where this program reads %d", rest[0], FileVersion)
+		return TableID{}, Damaged("format %d, where this program reads %d", rest[0], FileVersion)
 	}
 	return TableID{TableKind(rest[1]), binary.BigEndian.Uint64(rest[2:])}, nil
 }
