@@ -121,13 +121,14 @@ func (p *Partition) writeMark(ctx context.Context, edit func(next *mark) error) 
 		return err
 	}
 	p.past.term, p.past.unsure = next.term, true
+	incarnation := p.client.Incarnation()
 	if err := p.storeMark(ctx, next, whole); err != nil {
 		return err
 	}
 	if !p.held() || !p.pool.leads() {
 		return errDeposed // the next writer may not have seen it, so it must be noted nowhere
 	}
-	p.past.unsure = false
+	p.past.unsure = p.client.Incarnation() != incarnation // it was sent again, and the first may still be on its way
 	p.noteWritten(next)
 	return nil
 }

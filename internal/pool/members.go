@@ -171,7 +171,7 @@ func (p *Pool) follow(ctx context.Context, c *candidate, backup bool) (*Partitio
 		return nil, c.refuse(errors.Join(part.Trouble(), err))
 	}
 	if part.WentBack() {
-		return part, nil // its monitor saves the address once it is in service
+		return part, nil // BeginRestore saves the address
 	}
 	if err := p.saveAddresses(ctx); err != nil && !errors.Is(err, errNoChange) && !errors.Is(err, ErrDown) {
 		return nil, err // without a keeper, its monitor saves it later

@@ -141,7 +141,7 @@ func (p *Partition) beat(ctx context.Context, c *claim) error {
 	defer cancel()
 	start := p.pool.now()
 	if !p.pool.opts.ReadOnly {
-		if err := p.reserve.spendOn(ctx, func() error { return c.beat(ctx) }); err != nil {
+		if err := p.reserve.spendOn(ctx, func() error { return p.beatOnAnyDisk(ctx, c) }); err != nil {
 			return err
 		}
 		// A partition is used only once its label no longer says that it is forming.

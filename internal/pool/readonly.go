@@ -143,7 +143,7 @@ func (p *Pool) backedUntil() int64 {
 			continue
 		}
 		allRefuse = 0
-		if part.Leased() {
+		if part.held() { // one that went back keeps other gateways out too
 			longestLease = max(longestLease, part.leaseEnd.Load())
 		}
 	}
@@ -226,6 +226,9 @@ func (h *Host) Stranded() bool {
 	}
 	if joining, err := h.pool.Partition(h.place().Joining); err == nil && joining.Writable() {
 		return false
+	}
+	if h.Obstacle() != nil {
+		return true
 	}
 	// A partition that has yet to answer, as just after a start, may take it.
 	return !slices.ContainsFunc(h.pool.Partitions(), func(part *Partition) bool {

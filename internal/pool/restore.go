@@ -145,6 +145,7 @@ func (p *Pool) BeginRestore(ctx context.Context, part *Partition, accepted bool)
 		if relapse.SoleCatalogs > 0 && !accepted {
 			return nil, part.Trouble()
 		}
+		c.Member(part.ID).URL = part.client.Address().String() // the backup may be on another server
 		next := Restore{Partition: part.ID, AsOf: relapse.AsOf, Accepted: accepted}
 		for _, id := range c.CatalogsOn(part.ID) {
 			place := c.Catalogs[id]

@@ -52,7 +52,7 @@ func (p *Pool) awaitKeeper(ctx context.Context) error {
 			return true
 		}
 		err = fmt.Errorf("the root's %w", ErrDown)
-		return !slices.ContainsFunc(keepers, func(part *Partition) bool { return !part.silentFor(downBeats) })
+		return !slices.ContainsFunc(keepers, func(part *Partition) bool { return !part.longDown() || part.votes() })
 	})
 	return errors.Join(err, waitErr)
 }

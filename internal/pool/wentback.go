@@ -2,6 +2,7 @@ package pool
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -30,6 +31,7 @@ type history struct {
 type past struct {
 	changed  atomic.Bool // since its last mark
 	outdated atomic.Bool // its notes on the other partitions
+	returned atomic.Bool // to service, since the last beat
 	wake     chan struct{}
 	wentBack atomic.Pointer[relapse] // changed under history.mu
 
@@ -168,6 +170,7 @@ func (p *Partition) returnToService() {
 		p.pool.reopen(id)
 	}
 	p.NoteLoss()
+	p.past.returned.Store(true)
 	p.past.wentBack.Store(nil)
 	p.past.verdicts++
 	p.markPresent()
@@ -216,6 +219,20 @@ func (p *Partition) checkPast(ctx context.Context) error {
 		p.brand(ctx)
 	}
 	return nil
+}
+
+// beatOnAnyDisk is claim.beat. A disk that has been swapped for another state of the partition has other
+// owner files too, which say nothing of another gateway. The partition is then taken again.
+func (p *Partition) beatOnAnyDisk(ctx context.Context, c *claim) error {
+	returned := p.past.returned.Load()
+	err := c.beat(ctx)
+	if errors.Is(err, ErrReplaced) && (p.WentBack() || p.past.returned.Load()) {
+		return errClaimLost
+	}
+	if err == nil && returned {
+		p.past.returned.Store(false)
+	}
+	return err
 }
 
 // soundSince reports whether a partition has been found sound since some time on the pool's clock.

@@ -16,16 +16,17 @@ func (p *Pool) WriteOff(ctx context.Context, id ID) error {
 	if err != nil {
 		return err
 	}
+	step := uint64(0)
+	if slices.ContainsFunc(p.Partitions(), (*Partition).WentBack) {
+		// Such a member may have forgotten a change that only this one still has.
+		step = writeOffJump
+		part.forsaken.Store(true)
+		p.stir()
+	}
 	defer p.announce(ctx, p.Config())
 	return p.exclusively(ctx, func(ctx context.Context) error {
 		if !p.leads() {
 			return errNotLeading
-		}
-		step := uint64(0)
-		if slices.ContainsFunc(p.Partitions(), (*Partition).WentBack) {
-			// Such a member may have forgotten a change that only this one still has.
-			part.forsaken.Store(true)
-			step = writeOffJump
 		}
 		// The keepers change first. Of two members they are the quorum, so half of a change to both could pass for whole.
 		err := p.store(ctx, func(c *Config) error {
@@ -38,7 +39,7 @@ func (p *Pool) WriteOff(ctx context.Context, id ID) error {
 		if err == nil || errors.Is(err, errNoChange) {
 			err = p.store(ctx, func(c *Config) error { c.Version += step; return c.writeOff([]ID{id}) })
 		}
-		if c := p.Config(); errors.Is(err, ErrDown) && c.Quorum && !c.isQuorum(p.those((*Partition).Up)) && ctx.Err() == nil {
+		if c := p.Config(); errors.Is(err, ErrDown) && (step > 0 || c.Quorum && !c.isQuorum(p.those((*Partition).Writable))) && ctx.Err() == nil {
 			part.forsaken.Store(true)
 			return p.writeOffAllAbsent(ctx, part)
 		}
@@ -52,7 +53,7 @@ func (p *Pool) writeOffAllAbsent(ctx context.Context, asked *Partition) error {
 		switch {
 		case part.forsaken.Load():
 			lost = append(lost, part.ID)
-		case part.Up() || part.votes():
+		case part.Up() || part.WentBack():
 			staying = append(staying, part.ID)
 		default:
 			awaited = append(awaited, part.ID)

@@ -95,6 +95,18 @@ func (c *client) awaitWentBack(id pool.ID) *pool.Partition {
 	return part
 }
 
+// awaitBeats waits until the gateway has held a partition for some more beats.
+func (c *client) awaitBeats(id pool.ID) {
+	var beats atomic.Int32
+	c.Servers[id-1].SetHook(func(call *faultproxy.Call) faultproxy.Action {
+		if call.Is(nfs3.ProcFsstat) { // which ends a beat
+			beats.Add(1)
+		}
+		return faultproxy.Action{}
+	})
+	testpool.Eventually(c.t, "the partition has had its next beats", func() bool { return beats.Load() > 3 })
+}
+
 func (c *client) awaitHealed() {
 	c.t.Helper()
 	testpool.Eventually(c.t, "the pool has healed", func() bool {
@@ -425,14 +437,7 @@ func TestRestoreIsNoticedByAServerThatStartsLate(t *testing.T) {
 	c.awaitWentBack(1)
 
 	// From now on the server itself says so.
-	var beats atomic.Int32
-	c.Servers[0].SetHook(func(call *faultproxy.Call) faultproxy.Action {
-		if call.Is(nfs3.ProcFsstat) { // which ends a beat
-			beats.Add(1)
-		}
-		return faultproxy.Action{}
-	})
-	testpool.Eventually(t, "p1 has had its next beats", func() bool { return beats.Load() > 3 })
+	c.awaitBeats(1)
 	c.Crash()
 	c.Servers[1].Refuse(true)
 	c.Open()
@@ -448,6 +453,10 @@ func TestServerReturnsWithItsOwnDisk(t *testing.T) {
 	t.Parallel()
 	c := populated(t, 2)
 	backup := c.backUp(2)
+	for range 2 { // so that its own disk has a later owner file than the gateway makes on the backup
+		c.Stop()
+		c.open()
+	}
 	c.overwriteAll()
 	c.put("d2@2/later@2", large)
 	want := c.tree()
@@ -455,8 +464,11 @@ func TestServerReturnsWithItsOwnDisk(t *testing.T) {
 	own := c.Servers[1].Disk
 	c.Servers[1].Replace(backup)
 	c.awaitWentBack(2)
+	c.awaitBeats(2)
 	c.Servers[1].Replace(own)
+	c.awaitBeats(2)
 	c.AwaitUp()
+	c.must(context.Cause(c.Pool.Pool.Failed()))
 	c.put("d2@2/last@2", large)
 	c.remove("d2@2/last@2")
 	c.wantTree(want, "with its own disk")
