@@ -101,9 +101,10 @@ func (rd *Reader) giveUpOldCopies(id xref.CatalogID, restores []pool.Restore) (i
 		}
 		group.Go(func() (err error) {
 			kept := false
-			if unchecked && len(r.Layout) > 1 && !r.Layout.Made() {
-				err = rd.renewUnmade(r.Ref)
-			} else {
+			if unchecked {
+				r, err = rd.catchUp(r)
+			}
+			if err == nil && r != nil {
 				kept, err = rd.giveUpOldCopiesOf(r, restores, unchecked)
 			}
 			if kept {

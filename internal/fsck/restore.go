@@ -85,7 +85,7 @@ func CheckRestores(ctx context.Context, e *engine.Engine, progress jobs.Report) 
 	if err != nil {
 		return report, err
 	}
-	list := &lossList{Reader: NewReader(ctx, e, 0), name: "restored-" + report.Partitions[0].Name}
+	list := &lossList{Reader: rd, name: "restored-" + report.Partitions[0].Name}
 	err = list.fill(&report.Report, restores, outdated, progress)
 	report.List = list.close()
 	for _, c := range e.Catalogs.All() { // a catalog keeps some of its repairs in memory until then
@@ -124,6 +124,9 @@ func (rd *Reader) readmit(restores []pool.Restore) (outdated []outdatedFile, err
 		if err := part.Readmit(rd.ctx); err != nil {
 			return nil, err
 		}
+		rd.mu.Lock()
+		delete(rd.silent, part.ID) // from now on it is worth waiting for
+		rd.mu.Unlock()
 	}
 	return outdated, rd.awaitReopened()
 }
@@ -179,9 +182,9 @@ func (f outdatedFile) describe(rd *Reader) (Problem, error) {
 	if r == nil {
 		return Problem{}, err
 	}
-	detail := "it was changed after the backup of %s was taken; if that was more than its name or attributes, it has older bytes"
+	detail := "it was changed after the backup of %s was taken; if that was more than its name or attributes, it has older bytes, or none"
 	if f.written {
-		detail = "it was written after the backup of %s was taken; what it has there is as old as the backup"
+		detail = "it was written after the backup of %s was taken; what it has there is as old as the backup, or missing"
 	}
 	detail = fmt.Sprintf(detail, rd.engine.Pool.NameOf(f.partition))
 	return Problem{Kind: Outdated, Path: safetext.Name(rd.PathOf(r)), Detail: safetext.Name(detail)}, nil
@@ -246,24 +249,4 @@ func (l *lossList) fill(report *Report, restores []pool.Restore, outdated []outd
 // holdsBytes reports whether a piece is used, and may have a backend file.
 func holdsBytes(r *catalog.Record, p layout.Piece) bool {
 	return p.Live() && (p.Made || r.Writing != 0)
-}
-
-// renewUnmade gives new names to the backend files that a restored record has yet to make. They may have
-// been made since, and would show through in its holes. With only one piece, the check takes that file up.
-func (rd *Reader) renewUnmade(ref xref.Ref) error {
-	return rd.ask(ref.Home(), func(op *catalog.Op, c *catalog.Catalog) error {
-		return c.UpdateLazily(op, func(tx *catalog.Txn) error {
-			old, err := tx.Record(ref)
-			if old == nil || old.Unsettled() || old.Layout.Made() {
-				return err
-			}
-			r := old.CloneLayout()
-			for i := range r.Layout {
-				r.NextSerial++
-				r.Layout[i].Serial = r.NextSerial
-			}
-			tx.Put(old, r)
-			return nil
-		})
-	})
 }

@@ -26,6 +26,9 @@ func (p *Pool) Upgrade(ctx context.Context) (was stored.Format, err error) {
 			return errNoChange
 		}
 		for _, part := range p.Partitions() {
+			if part.WentBack() {
+				return fmt.Errorf("%s is out of service: %w", part.Name(), part.Trouble())
+			}
 			if !part.Writable() {
 				return fmt.Errorf("%s is down or takes no writes, and every label has to change; bring it back, or take it out with `nfsq drain %[1]s`", part.Name())
 			}

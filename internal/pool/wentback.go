@@ -160,8 +160,10 @@ func (p *Partition) leaveService(found *mark, lost position) {
 		p.presence.Load().end()
 	}
 	p.pool.stir()
-	p.pool.opts.Log.Error("partition has gone back to an earlier state, as from a backup; it is out of service, and `nfsq status` says what to do",
-		"partition", p.Name(), "as of", r.to.time())
+	if p.withheld() { // a tool that only reads has it in its report
+		p.pool.opts.Log.Error("partition has gone back to an earlier state, as from a backup; it is out of service, and `nfsq status` says what to do",
+			"partition", p.Name(), "as of", r.to.time())
+	}
 }
 
 // returnToService needs history.mu. What the gateway has in memory of the partition's catalogs may be newer than their files.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -22,6 +23,7 @@ import (
 	"nfsquared/internal/namespace"
 	"nfsquared/internal/nfs3"
 	"nfsquared/internal/pool"
+	"nfsquared/internal/rescue"
 	"nfsquared/internal/testkit/crashfs"
 	"nfsquared/internal/testkit/faultproxy"
 	"nfsquared/internal/testkit/sample"
@@ -353,10 +355,23 @@ func TestRestoreFromTheMiddleOfAMoveKeepsTheMovedBytes(t *testing.T) {
 	c.Servers[2].SetHook(nil)
 	c.Content.Reclaim(c.ctx, true)
 	restoreWays["gateway stopped"](c, c.Servers[1], backup)
-	wantListed(t, c.acceptRestore(2), at, true)
+	c.acceptRestore(2)
 	c.Content.Reclaim(c.ctx, true)
-	if !slices.ContainsFunc(slices.Collect(maps.Values(c.tree())), func(o object) bool { return o.bytes == want }) {
-		t.Error("the file's bytes are nowhere")
+	c.wantContent(at, []byte(want))
+}
+
+func TestFilesThatMovedSinceTheBackupStayWhole(t *testing.T) {
+	t.Parallel()
+	c := populated(t, 4)
+	backup, want := c.backUp(1), c.tree()
+	c.must(c.tryMove(c.ctx, "d1@1/file@2", "p3", nil))
+	c.setRole("p1", pool.Closed)
+	c.must(c.tryDrain(c.ctx, "p4", nil))
+	c.Content.Reclaim(c.ctx, true)
+	restoreWays["gateway stopped"](c, c.Servers[0], backup)
+	c.acceptRestore(1)
+	for _, at := range []string{"d1@1/file@2", "d1@1/file@4"} {
+		c.wantContent(at, []byte(want[at].bytes))
 	}
 }
 
@@ -543,6 +558,10 @@ func TestOfflineToolsKnowOfARestore(t *testing.T) {
 	report, err := fsck.CheckOffline(c.ctx, source, fsck.Options{}, nil)
 	if c.must(err); !strings.Contains(fmt.Sprint(report.Problems), "p1 has gone back") {
 		t.Errorf("fsck says %v", report.Problems)
+	}
+	saved, err := rescue.Run(c.ctx, source, rescue.Options{Out: filepath.Join(t.TempDir(), "out")})
+	if !strings.Contains(fmt.Sprint(saved.Losses), "p1 has gone back") {
+		t.Errorf("a rescue says %v, %v", saved.Losses, err)
 	}
 	c.Options.Pool.ReadOnly = true // as a rescue opens it
 	c.open()

@@ -127,6 +127,9 @@ func (r *rescue) openCatalogs() {
 		if !r.reader.Up(part.ID) {
 			r.lose("", "%s is down: %v", part.Name(), part.Trouble())
 		}
+		if relapse, wentBack := part.Relapse(); wentBack {
+			r.lose("", "%s has gone back to %s, as from a backup; what has no copy elsewhere lacks the changes since", part.Name(), relapse.When())
+		}
 		if r.opts.Links {
 			r.report.Mounts = append(r.report.Mounts, Mount{part.Client().Address().String(), r.mountOf(part.ID)})
 		}
