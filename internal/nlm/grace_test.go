@@ -165,7 +165,7 @@ func TestRebootedHostLosesItsLocks(t *testing.T) {
 		w.wantHeld("b1:x0+1 twin1:x1+1")
 
 		// It locks again after the next reboot before the notice has come.
-		w.lock("a2:x2+1", Granted, inState(5))
+		w.lock("a1:x2+1", Granted, inState(5))
 		w.lock("a1:x3+1", Granted, inState(7))
 		w.lock("a1:x5+1", Granted, inState(0))
 		w.Rebooted(w.t.Context(), addressOf("a"), Notice{"a", 5})

@@ -24,7 +24,6 @@ func (h *host) ownerOf(r *Request) owner { return owner{h, r.From.Local, r.Proce
 type file struct {
 	ref     xref.Ref
 	held    map[owner]spans
-	states  map[owner]State // of each holder's host, at its last lock here
 	shares  map[sharer]heldShare
 	waiters []*waiter // in the order they came
 }
@@ -78,12 +77,11 @@ func (m *Manager) count(h *host, locks int) {
 
 func (m *Manager) apply(f *file, o owner, e edit) {
 	if f.held == nil {
-		f.held, f.states = map[owner]spans{}, map[owner]State{}
+		f.held = map[owner]spans{}
 	}
 	switch held := e.apply(f.held[o]); {
 	case len(held) == 0:
 		delete(f.held, o)
-		delete(f.states, o)
 	case len(held) < cap(held)/4:
 		f.held[o] = slices.Clone(held) // or the limits would not bound memory
 	default:
@@ -156,12 +154,11 @@ func (m *Manager) lock(f *file, o owner, want span, r *Request) Status {
 	case taken, block && yields(f, o, want, f.waiters):
 		return m.enqueue(f, o, want, r)
 	}
-	e := f.held[o].locking(want)
+	e := f.held[o].locking(want.takenIn(o.host.state))
 	if !m.hasRoom(o.host, e.growth()) {
 		return m.exhausted(r.From.Peer, "locks")
 	}
 	m.apply(f, o, e)
-	f.states[o] = o.host.state
 	if queued != nil && !queued.granted {
 		m.dismiss(queued)
 	}
@@ -231,8 +228,11 @@ func (m *Manager) stripBefore(h *host, present State, why string) {
 	}
 	for _, f := range m.files {
 		for o, held := range f.held {
-			if o.host == h && stale(f.states[o]) {
-				m.apply(f, o, edit{to: len(held)})
+			if o.host != h {
+				continue
+			}
+			if kept := slices.DeleteFunc(slices.Clone(held), func(s span) bool { return stale(s.state) }); len(kept) < len(held) {
+				m.apply(f, o, edit{to: len(held), with: kept})
 				changed[f] = true
 			}
 		}

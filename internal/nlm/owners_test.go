@@ -46,3 +46,21 @@ func TestNewStateNumberAloneFreesNothing(t *testing.T) {
 		w.wantHeld("")
 	})
 }
+
+func TestNoticeFreesWhatAnOwnerOfTheSameNumberHeldBefore(t *testing.T) {
+	inWorld(t, Limits{}, func(w *world) {
+		w.lock("a1:x0+3", Granted)
+		w.lock("a1:x6+1", Granted)
+		w.lock("b1:x4+1", Granted)
+		w.lock("a1:x2+1", Granted, inState(5))
+		w.lock("a1:x4+1?", Blocked, inState(5))
+		w.unlock("b1:x4+1")
+		w.wantCallbacks("a1")
+		w.lock("b1:x0+1", Denied)
+		same(t, "a cancel of what is held from both states", w.Cancel(t.Context(), req("a1:x0+3")), Denied)
+		same(t, "a cancel of what is held in part", w.Cancel(t.Context(), req("a1:x0+5")), Granted)
+
+		w.Rebooted(t.Context(), addressOf("a"), Notice{"a", 5})
+		w.wantHeld("a1:x2+1 a1:x4+1")
+	})
+}

@@ -10,15 +10,21 @@ import (
 type span struct {
 	first, last uint64
 	exclusive   bool
+	state       State // of the holder's host, when it took these bytes; 0 in one that is only wanted
+}
+
+func (s span) takenIn(state State) span {
+	s.state = state
+	return s
 }
 
 // spanOf returns false if the range does not fit in 64 bits.
 func spanOf(l *Lock, exclusive bool) (span, bool) {
 	if l.Length == 0 {
-		return span{l.Offset, math.MaxUint64, exclusive}, true
+		return span{l.Offset, math.MaxUint64, exclusive, 0}, true
 	}
 	last := l.Offset + l.Length - 1
-	return span{l.Offset, last, exclusive}, last >= l.Offset
+	return span{l.Offset, last, exclusive, 0}, last >= l.Offset
 }
 
 // length is 0 for a span without an end, as on the wire.
@@ -36,7 +42,7 @@ func (s span) conflicts(other span) bool {
 }
 
 // spans is what one owner holds of one file: in order, without overlap, and
-// with neighbours of one kind merged.
+// with neighbours of one kind and state merged.
 type spans []span
 
 // touching returns the bounds of those that overlap the bytes from first to last.
@@ -61,10 +67,15 @@ func (ss spans) conflict(want span) (span, bool) {
 	return span{}, false
 }
 
-// covers reports whether locking want would change nothing.
+// covers reports whether all the bytes of want are held, in its kind.
 func (ss spans) covers(want span) bool {
 	found := ss.overlapping(want)
-	return len(found) == 1 && found[0].exclusive == want.exclusive && found[0].first <= want.first && found[0].last >= want.last
+	for i, s := range found {
+		if s.exclusive != want.exclusive || i > 0 && s.first != found[i-1].last+1 {
+			return false
+		}
+	}
+	return len(found) > 0 && found[0].first <= want.first && found[len(found)-1].last >= want.last
 }
 
 // edit replaces some spans with others. Its cost can be seen before it is applied.
@@ -83,20 +94,20 @@ func (ss spans) unlocking(s span) (e edit) {
 		return e
 	}
 	if left := ss[e.from]; left.first < s.first {
-		e.with = append(e.with, span{left.first, s.first - 1, left.exclusive})
+		e.with = append(e.with, span{left.first, s.first - 1, left.exclusive, left.state})
 	}
 	if right := ss[e.to-1]; right.last > s.last {
-		e.with = append(e.with, span{s.last + 1, right.last, right.exclusive})
+		e.with = append(e.with, span{s.last + 1, right.last, right.exclusive, right.state})
 	}
 	return e
 }
 
-// locking returns the edit that gives the bytes of s its kind, whatever they had.
+// locking returns the edit that gives the bytes of s its kind and state, whatever they had.
 func (ss spans) locking(s span) edit {
 	from, to := ss.touching(max(s.first, 1)-1, min(s.last, math.MaxUint64-1)+1)
 	grown := s
 	for _, near := range ss[from:to] {
-		if near.exclusive == s.exclusive {
+		if near.exclusive == s.exclusive && near.state == s.state {
 			grown.first, grown.last = min(grown.first, near.first), max(grown.last, near.last)
 		}
 	}

@@ -40,9 +40,9 @@ func firstByte(c int) uint64 {
 
 func (x extent) span() span {
 	if x.to == cells-1 {
-		return span{firstByte(x.from), math.MaxUint64, x.kind == exclusive}
+		return span{firstByte(x.from), math.MaxUint64, x.kind == exclusive, 0}
 	}
-	return span{firstByte(x.from), firstByte(x.to+1) - 1, x.kind == exclusive}
+	return span{firstByte(x.from), firstByte(x.to+1) - 1, x.kind == exclusive, 0}
 }
 
 func drawExtent(t *rapid.T) extent {
@@ -106,7 +106,7 @@ func TestRangesOnTheWire(t *testing.T) {
 		offset, length, last uint64
 		ok                   bool
 	}{{0, 0, end, true}, {5, 1, 5, true}, {end, 0, end, true}, {end, 1, end, true}, {0, end, end - 1, true}, {end, 2, 0, false}} {
-		if s, ok := spanOf(&Lock{Offset: c.offset, Length: c.length}, true); ok != c.ok || ok && s != (span{c.offset, c.last, true}) {
+		if s, ok := spanOf(&Lock{Offset: c.offset, Length: c.length}, true); ok != c.ok || ok && s != (span{c.offset, c.last, true, 0}) {
 			t.Errorf("%d bytes at %d: got %v, %t", c.length, c.offset, s, ok)
 		}
 	}

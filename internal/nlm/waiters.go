@@ -132,15 +132,14 @@ func without(waiters []*waiter, w *waiter) []*waiter {
 func (m *Manager) grant(w *waiter) {
 	f := w.file
 	for _, s := range f.held[w.owner].overlapping(w.want) {
-		w.replaced = append(w.replaced, span{max(s.first, w.want.first), min(s.last, w.want.last), s.exclusive})
+		w.replaced = append(w.replaced, span{max(s.first, w.want.first), min(s.last, w.want.last), s.exclusive, s.state})
 	}
 	for _, earlier := range w.owner.host.waiters {
 		if earlier.granted && earlier.file == f && earlier.owner == w.owner && earlier.want.overlaps(w.want) {
 			earlier.final, w.final = true, true
 		}
 	}
-	m.apply(f, w.owner, f.held[w.owner].locking(w.want))
-	f.states[w.owner] = w.state
+	m.apply(f, w.owner, f.held[w.owner].locking(w.want.takenIn(w.state)))
 	f.waiters, w.granted = without(f.waiters, w), true
 	if m.life.Err() == nil {
 		var ctx context.Context
@@ -169,7 +168,6 @@ func (m *Manager) withdraw(w *waiter) {
 	for _, s := range w.replaced {
 		s.exclusive = s.exclusive && !f.taken(o, s) // others may have come to share it
 		m.apply(f, o, f.held[o].locking(s))
-		f.states[o] = w.state
 	}
 }
 
