@@ -68,3 +68,22 @@ func TestAnotherGatewayOfTheClusterIsNoPartition(t *testing.T) {
 		t.Errorf("nfsq add: %+v", result)
 	}
 }
+
+func TestBundledServerStartsOnAReadOnlyDisk(t *testing.T) {
+	t.Parallel()
+	lab.Require(t)
+	failing, sound := lab.StartBundled(t), lab.StartBundled(t)
+	gateway := lab.StartGateway(t, lab.GatewayOptions{Partitions: []lab.Export{failing.Export, sound.Export}, Flags: roundRobin})
+	source := plainTree(t, 8)
+	gateway.Run("put", source, "/pool/before")
+
+	failing.Kill()
+	lab.Command{Args: []string{"sh", "-ec", `mount --bind "$0" "$0"; mount -o remount,bind,ro "$0"`, failing.Dir}}.Run(t)
+	failing.Start()
+	lab.Eventually(t, "status says that p1 is read-only", func() bool { return strings.Contains(warningsOf(gateway), "p1 is read-only") })
+	checkTree(t, gateway, source, "/pool/before")
+	gateway.Run("drain", "p1")
+	failing.Stop()
+	lab.Command{Args: []string{"umount", failing.Dir}}.Run(t)
+	checkTree(t, gateway, source, "/pool/before")
+}

@@ -92,7 +92,7 @@ func Start(config Config) (*Server, error) {
 		options.Shortcut = true
 		options.Admit = admitOwner(netip.MustParseAddrPort(addr.String()), options.Log)
 	}
-	store, err := openDir(config.Dir)
+	store, err := openDir(config.Dir, options.Log)
 	if err != nil {
 		_ = listener.Close()
 		return nil, err
@@ -155,13 +155,17 @@ func listen(address string) (net.Listener, error) {
 	return nil, fmt.Errorf("cannot listen on %q: %w; give HOST:PORT, with an address of this machine", address, cause(err))
 }
 
-func openDir(dir string) (*diskfs.FS, error) {
+func openDir(dir string, log *slog.Logger) (*diskfs.FS, error) {
 	err := makeDir(dir)
 	if errors.Is(err, syscall.ENOTDIR) {
 		return nil, fmt.Errorf("cannot export %q: %w; move the file away, or choose another directory", dir, syscall.ENOTDIR)
 	}
 	if err == nil {
-		err = unix.Access(dir, unix.R_OK|unix.W_OK|unix.X_OK)
+		// After a disk error the pool must still be able to read its files, and drain them.
+		if err = unix.Access(dir, unix.R_OK|unix.W_OK|unix.X_OK); errors.Is(err, syscall.EROFS) {
+			log.Warn("the directory is on a read-only file system; serving it for reading until that takes writes again", "dir", dir)
+			err = unix.Access(dir, unix.R_OK|unix.X_OK)
+		}
 	}
 	if err != nil {
 		return nil, fmt.Errorf("cannot write to %q: %w; make it writable for this user, or choose another directory", dir, cause(err))
