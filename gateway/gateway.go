@@ -160,6 +160,8 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 	if err := g.checkNotOwnPort(ctx, config.Partitions); err != nil {
 		return err
 	}
+	handOver := admin.AnswerWhileStarting(g.admin.(*net.TCPListener), config.adminTLS(), g.log)
+	defer handOver()
 	open := func() error {
 		if err := g.openPool(ctx, config); err != nil {
 			return err
@@ -168,6 +170,7 @@ func (g *Gateway) start(ctx context.Context, config Config) (err error) {
 			return err
 		}
 		g.startLocks()
+		handOver()
 		return g.serveAdmin(ctx, rules, config)
 	}
 	if len(config.Etcd) > 0 {

@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/http"
 	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"nfsquared/internal/admin"
 	"nfsquared/internal/nfs3"
@@ -90,6 +92,36 @@ func (r *rig) startWaiting(ctx context.Context) (finish func() error) {
 		}
 		return err
 	}
+}
+
+func TestWaitingGatewaySaysSo(t *testing.T) {
+	r := newRig(t)
+	r.config.Admin = r.gateway.AdminAddr().String()
+	r.stop()
+	for _, s := range r.servers {
+		s.Refuse(true)
+	}
+	healthz := func() int {
+		response, err := (&http.Client{Timeout: time.Minute}).Get("http://" + r.config.Admin + "/healthz")
+		testpool.Must(t, err)
+		defer response.Body.Close()
+		return response.StatusCode
+	}
+	finish := r.startWaiting(t.Context())
+	equal(t, "/healthz during the wait", healthz(), http.StatusServiceUnavailable)
+	remote, err := admin.Remote(r.config.Admin, "token", nil)
+	testpool.Must(t, err)
+	for _, client := range []*admin.Client{admin.Local(r.config.Data), remote} {
+		if _, err := admin.Set.Call(t.Context(), client, admin.SetArgs{}); err == nil || !strings.Contains(err.Error(), "waiting for its servers") {
+			t.Errorf("a command during the wait: %v", err)
+		}
+	}
+	for _, s := range r.servers {
+		s.Refuse(false)
+	}
+	testpool.Must(t, finish())
+	equal(t, "/healthz after it", healthz(), http.StatusOK)
+	r.awaitUp()
 }
 
 func TestGatewayWaitsForItsServers(t *testing.T) {

@@ -49,7 +49,15 @@ func (g *Gateway) adminListener(config Config) net.Listener {
 	if !config.AdminTLS {
 		return g.admin
 	}
-	settings := config.TLS.Clone()
+	return tls.NewListener(g.admin, config.adminTLS())
+}
+
+// adminTLS is nil for an admin port in the clear.
+func (c Config) adminTLS() *tls.Config {
+	if !c.AdminTLS {
+		return nil
+	}
+	settings := c.TLS.Clone()
 	settings.MinVersion, settings.ClientAuth = tls.VersionTLS13, tls.NoClientCert
-	return tls.NewListener(g.admin, settings)
+	return settings
 }

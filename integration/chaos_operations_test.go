@@ -101,8 +101,11 @@ func (o *operator) try(args ...string) lab.Result {
 	o.note("  nfsq %s", strings.Join(args, " "))
 	command := o.gateway.Command(append(args, "--json")...)
 	result := command.Try(o.t)
+	notUp := func() bool {
+		return strings.Contains(result.Stderr, "no gateway is running") || strings.Contains(result.Stderr, "is starting")
+	}
 	// Asking again has the command meet a gateway that has only just started.
-	for until := time.Now().Add(10 * time.Second); strings.Contains(result.Stderr, "no gateway is running") && time.Now().Before(until); {
+	for until := time.Now().Add(10 * time.Second); notUp() && time.Now().Before(until); {
 		time.Sleep(statusPause)
 		result = command.Try(o.t)
 	}

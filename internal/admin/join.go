@@ -74,7 +74,7 @@ func (c *Client) StayJoined(ctx context.Context, args AddArgs, log *slog.Logger)
 			if !quiet {
 				log.Warn("cannot announce this partition to the gateway; trying on", "err", err)
 			}
-			if quiet = true; !refused {
+			if quiet = true; !refused || refusal.Status == http.StatusServiceUnavailable {
 				pause = joinRetry
 			}
 		}

@@ -59,7 +59,7 @@ func Lock(path string) (*Dir, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot use the data directory; name a writable one with --data: %w", err)
 	}
-	if err := syscall.Flock(int(d.lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+	if err := d.takeLock(); err != nil {
 		d.Close()
 		if errors.Is(err, syscall.EWOULDBLOCK) {
 			return nil, fmt.Errorf("another gateway is running in %s; stop it first, or give this one its own --data", path)
@@ -67,6 +67,26 @@ func Lock(path string) (*Dir, error) {
 		return nil, fmt.Errorf("cannot lock %s; name a directory on a local disk with --data: %w", path, err)
 	}
 	return d, nil
+}
+
+// takeLock outwaits commands, which share the lock for a moment in inUse.
+func (d *Dir) takeLock() error {
+	for until := time.Now().Add(5 * time.Second); ; time.Sleep(time.Millisecond) {
+		err := syscall.Flock(int(d.lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+		if !errors.Is(err, syscall.EWOULDBLOCK) || inUse(d.Path) || time.Now().After(until) {
+			return err
+		}
+	}
+}
+
+// inUse reports whether a gateway has locked a directory.
+func inUse(dir string) bool {
+	lock, err := os.OpenFile(filepath.Join(dir, "lock"), os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = lock.Close() }()
+	return errors.Is(syscall.Flock(int(lock.Fd()), syscall.LOCK_SH|syscall.LOCK_NB), syscall.EWOULDBLOCK)
 }
 
 // foreignFile returns what a gateway would wipe or trust in a directory that none has used, as with --data ~.

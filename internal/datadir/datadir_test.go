@@ -7,7 +7,9 @@ import (
 	"path/filepath"
 	"reflect"
 	"strings"
+	"syscall"
 	"testing"
+	"time"
 
 	"nfsquared/internal/stored/storedtest"
 )
@@ -122,7 +124,7 @@ func TestTheSocketWorksInAnyDirectory(t *testing.T) {
 		d := lock(t, path)
 		for range 2 { // the second time over a dead gateway's socket
 			_, err := Dial(t.Context(), path)
-			wantError(t, err, "no gateway is running in "+path)
+			wantError(t, err, "the gateway in "+path+" is starting")
 			l, err := d.Listen()
 			must(t, err)
 			client, err := Dial(t.Context(), path)
@@ -139,4 +141,17 @@ func TestTheSocketWorksInAnyDirectory(t *testing.T) {
 			must(t, l.Close())
 		}
 	}
+}
+
+func TestAskingForAGatewayDoesNotKeepOneOut(t *testing.T) {
+	path := t.TempDir()
+	lock(t, path).Close()
+	_, err := Dial(t.Context(), path)
+	wantError(t, err, "no gateway is running in "+path)
+
+	asking, err := os.Open(filepath.Join(path, "lock"))
+	must(t, err)
+	must(t, syscall.Flock(int(asking.Fd()), syscall.LOCK_SH))
+	time.AfterFunc(50*time.Millisecond, func() { _ = asking.Close() })
+	lock(t, path)
 }

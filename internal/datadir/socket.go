@@ -89,6 +89,8 @@ func Dial(ctx context.Context, dir string) (conn net.Conn, err error) {
 		return nil, ctx.Err()
 	case errors.Is(err, fs.ErrPermission):
 		return nil, fmt.Errorf("the gateway in %s belongs to another user; run this as that user, or use --gateway with the token", dir)
+	case err != nil && inUse(dir):
+		return nil, fmt.Errorf("the gateway in %s is starting, waiting for its servers, or stopping; its log says which", dir)
 	case err != nil:
 		return nil, fmt.Errorf("no gateway is running in %s; start one with `nfsq serve`, or name its directory with --data%s", dir, serviceHint(dir))
 	}
