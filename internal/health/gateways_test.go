@@ -16,7 +16,7 @@ func TestCrashedGatewayIsMissedOnlyUntilItIsBack(t *testing.T) {
 	self, first, second, third := at("192.0.2.1:7"), at("192.0.2.2:7"), at("192.0.2.2:8"), at("192.0.2.2:9")
 	p, now := &peers{heard: map[string]hearing{}, missed: map[string]absence{}}, time.Now()
 	look := func(answering cluster.Gateway, others ...cluster.Gateway) (missed int) {
-		listed := append(others, self)
+		listed := append([]cluster.Gateway{self}, others...)
 		for range 2 {
 			now = now.Add(time.Millisecond)
 			for _, g := range others {

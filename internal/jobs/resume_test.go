@@ -69,7 +69,9 @@ func TestResumptionIsCountedBeforeTheJobRuns(t *testing.T) {
 		<-ctx.Done()
 		return 0, ctx.Err()
 	})
-	m.Resume()
+	if err := m.Resume(); err != nil {
+		t.Fatal(err)
+	}
 	if times := <-seen; times != 1 {
 		t.Errorf("it runs, and counts as resumed %d times", times)
 	}

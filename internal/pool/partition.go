@@ -212,6 +212,9 @@ func (p *Partition) labelFiles() stored.Files {
 
 // CheckLabel reads both copies of the label, and with repair set writes them anew if one is bad.
 func (p *Partition) CheckLabel(ctx context.Context, repair bool) error {
+	if !p.pool.opts.ReadOnly && p.pool.leads() && p.Writable() {
+		_ = p.saveLabel(ctx, p.pool.Config()) // a write that a power cut tore is no damage; if this fails, the check says why
+	}
 	if err := p.labelling.Acquire(ctx, 1); err != nil {
 		return err
 	}

@@ -117,10 +117,10 @@ func (p *Partition) judge(found *mark, had []position, began int64) {
 	p.pool.history.learnCounters(found.counters...)
 	if p.past.last == nil {
 		p.consultLogbook(found)
+		p.pool.stir() // others wait for it as a witness
 	}
 	if p.past.last == nil || !behind && found.at >= p.past.last.at {
 		p.past.last = found
-		p.pool.stir()
 	}
 	for _, other := range p.pool.Partitions() {
 		if last := other.past.last; last != nil && last.skips(found.noteOn(other.ID)) && other != p {

@@ -38,9 +38,9 @@ func (c *client) leaveRoom(id pool.ID) {
 	c.Pool.Pool.Measure(c.ctx)
 }
 
-func (c *client) awaitNoCopyOf(id xref.CatalogID, on pool.ID) {
+func (c *client) awaitNoCopyOfSecond(on pool.ID) {
 	c.t.Helper()
-	testpool.Eventually(c.t, "the unfinished copy is gone", func() bool { return sizeOfTree(c.Servers[on-1].Disk, pool.CatalogDir(id)) == 0 })
+	testpool.Eventually(c.t, "the unfinished copy is gone", func() bool { return sizeOfTree(c.Servers[on-1].Disk, pool.CatalogDir(2)) == 0 })
 }
 
 func (c *client) wantNoRoomForCatalog(err error) {
@@ -48,15 +48,16 @@ func (c *client) wantNoRoomForCatalog(err error) {
 	if err == nil || !strings.Contains(err.Error(), "catalog 2") || !strings.Contains(err.Error(), "room") {
 		c.t.Fatalf("the job ends with: %v", err)
 	}
-	c.awaitNoCopyOf(2, 1)
+	c.awaitNoCopyOfSecond(1)
 	c.put("there is still room@1", large)
 	if on := c.bytesOn("there is still room@1"); !strings.HasPrefix(on, "p1") {
 		c.t.Errorf("a file for p1 went to %s", on)
 	}
 }
 
-func (c *client) within(limit time.Duration) context.Context {
-	ctx, cancel := context.WithTimeout(c.ctx, limit)
+// patiently returns a context for a job that would never end if the test failed.
+func (c *client) patiently() context.Context {
+	ctx, cancel := context.WithTimeout(c.ctx, 30*time.Second)
 	c.t.Cleanup(cancel)
 	return ctx
 }
@@ -71,20 +72,20 @@ func TestDrainOfACatalogThatFitsNowhere(t *testing.T) {
 					c.t.Errorf("p2 is left %s", role)
 				}
 			}()
-			return c.tryDrain(c.within(30*time.Second), "p2", nil)
+			return c.tryDrain(c.patiently(), "p2", nil)
 		},
 		"once it has begun": func(c *client) error {
 			c.leaveRoom(1)
 			c.setRole("p2", pool.Draining)
 			defer c.awaitSpaceWarning("catalog-room", "nfsq add")
-			_, err := c.mover().Drain(c.within(30*time.Second), mover.DrainJob{Partition: 2}, nil)
+			_, err := c.mover().Drain(c.patiently(), mover.DrainJob{Partition: 2}, nil)
 			return err
 		},
 		"under a quota": func(c *client) error {
 			c.leaveRoom(1)
 			c.Servers[0].SetHook(editing(func(res *nfs3.FsstatRes) { res.TotalBytes, res.AvailBytes = 1<<40, 1<<39 }))
 			c.Pool.Pool.Measure(c.ctx)
-			return c.tryDrain(c.within(30*time.Second), "p2", nil)
+			return c.tryDrain(c.patiently(), "p2", nil)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -103,7 +104,7 @@ func TestMirrorThatFitsNowhere(t *testing.T) {
 	c.leaveRoom(1)
 	job, err := c.mover().PlanLayout(c.ctx, mover.LayoutRequest{Path: "/pool", Copies: new(2)})
 	c.must(err)
-	_, err = c.mover().Convert(c.within(30*time.Second), job, nil)
+	_, err = c.mover().Convert(c.patiently(), job, nil)
 	c.wantNoRoomForCatalog(err)
 	c.Servers[0].Disk.SetCapacity(1 << 30)
 	c.awaitMirrors(2)
@@ -114,7 +115,7 @@ func TestCatalogGoesHomeOnlyIfItFits(t *testing.T) {
 	c := withLargeCatalog(t)
 	c.setRole("p2", pool.Draining)
 	c.awaitCatalogMoves()
-	c.awaitNoCopyOf(2, 2)
+	c.awaitNoCopyOfSecond(2)
 	c.leaveRoom(2)
 	var measured, written atomic.Int32
 	c.Servers[1].SetHook(func(call *faultproxy.Call) faultproxy.Action {
@@ -147,7 +148,7 @@ func TestCrashLeavesNoUnfinishedMirror(t *testing.T) {
 	c.Crash()
 	c.Servers[0].SetHook(nil)
 	c.open()
-	c.awaitNoCopyOf(2, 1)
+	c.awaitNoCopyOfSecond(1)
 
 	// Nor does a power cut that brings back what was removed.
 	c.Stop()
@@ -157,5 +158,5 @@ func TestCrashLeavesNoUnfinishedMirror(t *testing.T) {
 	_, err = f.Write(noise(large))
 	c.must(err)
 	c.open()
-	c.awaitNoCopyOf(2, 1)
+	c.awaitNoCopyOfSecond(1)
 }
