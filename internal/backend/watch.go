@@ -58,7 +58,7 @@ func (w *watch) leave(o *watched, err error) {
 		w.failure.CompareAndSwap(last, nil)
 	} else if err != nil && isFault(err, o.path) {
 		w.failure.Store(&Failure{time.Now(), err, o.name, o.path})
-	} else if err != nil && (errors.Is(err, nfs3.ErrNoSpc) || errors.Is(err, nfs3.ErrDQuot)) {
+	} else if err != nil && o.name != "create" && (errors.Is(err, nfs3.ErrNoSpc) || errors.Is(err, nfs3.ErrDQuot)) {
 		w.noSpace.Store(&Failure{At: time.Now(), Err: err})
 	}
 	w.mu.Lock()
@@ -95,4 +95,5 @@ func (c *Client) Oldest() Pending {
 func (c *Client) LastFailure() *Failure { return c.watch.failure.Load() }
 
 // LastNoSpace returns the last operation that the server refused for lack of space or quota, or nil.
+// A refused new file does not count, since that shows a lack of inodes.
 func (c *Client) LastNoSpace() *Failure { return c.watch.noSpace.Load() }

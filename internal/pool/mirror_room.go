@@ -85,6 +85,9 @@ func (f *footprint) addTree(ctx context.Context, store backend.Store, dir string
 func (p *Partition) roomForMirror(needed bool) footprint {
 	free, kept := p.freeInodes()
 	room := footprint{p.room(), free - kept}
+	if !needed {
+		room.files -= scarceInodes // one that took the last would have to leave again
+	}
 	if room.bytes == math.MaxInt64 {
 		return room
 	}
@@ -142,6 +145,19 @@ func (h *Host) chooseMirror(ctx context.Context, place Place, wanted bool) (next
 	defer h.fitting.mu.Unlock()
 	h.fitting.obstacle = obstacle
 	return next, nil
+}
+
+// roomierMirror returns a partition to take the place of a mirror that is out of inodes, or nil if none has room to spare.
+func (h *Host) roomierMirror(ctx context.Context, place Place) (*Partition, error) {
+	sound := func(part *Partition) bool { return part.HasInodes() && !part.shunned() && !part.client.NeverSyncs() }
+	if h.nextMirror(place, true, sound) == nil {
+		return nil, nil
+	}
+	size, err := h.footprint(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return h.nextMirror(place, true, func(part *Partition) bool { return sound(part) && h.fits(size, part, false) }), nil
 }
 
 // awaitsPartition reports whether a partition is down that might take the catalog.

@@ -115,7 +115,16 @@ func (h *Host) takeStep(ctx context.Context) error {
 	staying := slices.DeleteFunc(slices.Clone(place.On), h.pool.those(func(part *Partition) bool {
 		return part.Member().Role == Draining || part.ReadOnly() || copies > 1 && part.Full()
 	}))
-	if next, err := h.chooseMirror(ctx, place, len(staying) < copies); err != nil {
+	// A partition that is out of inodes will soon refuse names, but a mirror there is better than none.
+	cramped := -1
+	if copies > 1 && len(staying) >= copies {
+		cramped = slices.IndexFunc(place.On, h.pool.those(func(part *Partition) bool { return !part.HasInodes() }))
+	}
+	next, err := h.chooseMirror(ctx, place, len(staying) < copies)
+	if err == nil && next == nil && cramped >= 0 && len(place.On) == copies {
+		next, err = h.roomierMirror(ctx, place)
+	}
+	if err != nil {
 		return err
 	} else if next != nil {
 		err := h.join(ctx, next)
@@ -136,8 +145,13 @@ func (h *Host) takeStep(ctx context.Context) error {
 	leaving := place.On[len(place.On)-1]
 	if i := slices.IndexFunc(place.On, func(id ID) bool { return !slices.Contains(staying, id) }); i >= 0 {
 		leaving = place.On[i]
+	} else if cramped >= 0 {
+		leaving = place.On[cramped]
+		if part, err := h.pool.Partition(leaving); err == nil {
+			part.failedJoin.Store(h.pool.now()) // or the inodes that the mirror gives back would draw it there again
+		}
 	}
-	err := h.edit(ctx, func(place *Place) {
+	err = h.edit(ctx, func(place *Place) {
 		if len(place.On) > copies {
 			*place = place.without(leaving)
 		}
@@ -158,7 +172,7 @@ func (h *Host) nextMirror(place Place, wanted bool, hasRoom func(*Partition) boo
 			(hasRoom == nil || hasRoom(part))
 	}
 	if home, err := h.pool.Partition(place.Home); err == nil && fit(home) && !home.client.NeverSyncs() &&
-		!home.shunned() && (wanted || home.room() > 0) {
+		!home.shunned() && home.HasInodes() && (wanted || home.room() > 0) {
 		return home
 	}
 	if !wanted {
@@ -177,11 +191,12 @@ func (h *Host) nextMirror(place Place, wanted bool, hasRoom func(*Partition) boo
 	beside := slices.DeleteFunc(h.pool.partitionsOf(place.On), func(part *Partition) bool { return part.Member().Role == Draining })
 	return slices.MinFunc(candidates, func(a, b *Partition) int {
 		return cmp.Or(rank(a.shunned())-rank(b.shunned()),
-			rank(a.client.NeverSyncs())-rank(b.client.NeverSyncs()), a.SharedFate(beside)-b.SharedFate(beside), load[a.ID]-load[b.ID])
+			rank(a.client.NeverSyncs())-rank(b.client.NeverSyncs()), rank(b.HasInodes())-rank(a.HasInodes()),
+			a.SharedFate(beside)-b.SharedFate(beside), load[a.ID]-load[b.ID])
 	})
 }
 
-// shunBeats is how long other partitions are preferred to one that answers but did not take a mirror.
+// shunBeats is how long other partitions are preferred to one that answers but did not take or keep a mirror.
 const shunBeats = 60
 
 func (p *Partition) shunned() bool {

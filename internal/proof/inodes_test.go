@@ -114,6 +114,54 @@ func TestPartitionRunsOutOfInodes(t *testing.T) {
 	}
 }
 
+func TestMirrorsLeaveAPartitionWithoutInodes(t *testing.T) {
+	t.Parallel()
+	for name, figures := range inodeFigures {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := shortOfInodes(t, 2, 1000, figures)
+			c.copiesIn(".", 2)
+			c.settle()
+			c.Servers[1].Disk.SetMaxFiles(1) // so that what the mirrors give back is no relief
+			c.Pool.Pool.Measure(c.ctx)
+			part, err := c.Pool.Pool.Partition(2)
+			c.must(err)
+			part.ProbeInodes(c.ctx)
+			testpool.Eventually(t, "p2 has no mirror", func() bool { return len(c.Pool.Pool.Config().CatalogsOn(2)) == 0 })
+			if config := c.Pool.Pool.Config(); len(config.CatalogsOn(1)) != 3 || len(config.CatalogsOn(3)) != 3 {
+				t.Errorf("a catalog lacks a mirror: %v", config.Catalogs)
+			}
+			for i := range 40 {
+				c.mkdir(fmt.Sprintf("d2@2/%d@2", i))
+				c.put(fmt.Sprintf("d2@2/%d@2/file", i), small)
+			}
+			c.checkpoint()
+
+			monitor := health.Start(c.Engine, health.Options{})
+			defer monitor.Stop()
+			for _, w := range monitor.Warnings() {
+				if w.Kind == "refuses-space" {
+					t.Errorf("a lack of inodes is taken for one of bytes: %v", w)
+				}
+			}
+		})
+	}
+}
+
+func TestMirrorsStayWhenNoOtherPartitionHasInodes(t *testing.T) {
+	t.Parallel()
+	c := shortOfInodes(t, 2, 1000, nil)
+	c.copiesIn(".", 2)
+	c.Servers[1].SetHook(reportingFiles(1<<20, 4000)) // all are kept for metadata
+	c.Pool.Pool.Measure(c.ctx)
+	testpool.Eventually(t, "p2 has no mirror", func() bool { return len(c.Pool.Pool.Config().CatalogsOn(2)) == 0 })
+	c.setRole("p3", pool.Draining)
+	testpool.Eventually(t, "p2 stands in for p3", func() bool {
+		config := c.Pool.Pool.Config()
+		return len(config.CatalogsOn(3)) == 0 && len(config.CatalogsOn(2)) == len(config.Catalogs)
+	})
+}
+
 func TestPartitionGetsFilesAgainOnceInodesAreBack(t *testing.T) {
 	t.Parallel()
 	for name, figures := range inodeFigures {
