@@ -51,6 +51,9 @@ func memtableSize(memory int64) int64 { return max(memory/8, 4<<20) }
 // headroom is the free space below which the index leaves a disk: enough for Badger to finish what it has begun.
 func headroom(memory int64) int64 { return (maxMemtables + 1) * memtableSize(memory) }
 
+// roomToReturn is the headroom and the file of a first memtable. To ask for more would keep the index off a disk that a start would use.
+func roomToReturn(memory int64) int64 { return headroom(memory) + 2*memtableSize(memory) }
+
 // openDisk returns a store that must be closed. It is discarded already if the disk will not do.
 func openDisk(dir string, memory int64) *diskStore {
 	marker := filepath.Join(dir, markerName)

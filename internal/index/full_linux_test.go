@@ -3,6 +3,7 @@ package index
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -83,6 +84,32 @@ func TestADiskThatFillsUnseenIsNoCrash(t *testing.T) {
 			must(t, unix.Unmount(disk, unix.MNT_DETACH))
 		}
 	}
+}
+
+func TestTheIndexReturnsToASmallDisk(t *testing.T) {
+	if !inOwnMounts(t) {
+		return
+	}
+	disk := t.TempDir()
+	must(t, unix.Mount("small", disk, "tmpfs", 0, "size=60m"))
+	defer func() { must(t, unix.Unmount(disk, unix.MNT_DETACH)) }()
+	x := Open(filepath.Join(disk, "index"), 64<<20, slog.New(slog.DiscardHandler))
+	defer x.Close()
+	must(t, x.Trouble())
+	await := func(troubled bool) {
+		for end := time.Now().Add(time.Minute); (x.Trouble() != nil) != troubled; time.Sleep(10 * time.Millisecond) {
+			if time.Now().After(end) {
+				t.Fatalf("the trouble is still %v", x.Trouble())
+			}
+		}
+	}
+	filler := filepath.Join(disk, "filler")
+	must(t, os.WriteFile(filler, make([]byte, 32<<20), 0o600))
+	await(true)
+	must(t, os.Remove(filler))
+	await(false)
+	x.onDisk().checkRoom()
+	must(t, x.Trouble())
 }
 
 func TestOnlyTheIndexsFilesAreAllocatedWhenMapped(t *testing.T) {

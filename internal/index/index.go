@@ -131,7 +131,7 @@ func (x *Index) watch() {
 // returnToDisk reports false if the index was closed first.
 func (x *Index) returnToDisk() bool {
 	for {
-		if checkRoom(x.dir, 3*headroom(x.memory)) == nil {
+		if checkRoom(x.dir, roomToReturn(x.memory)) == nil {
 			d := openDisk(x.dir, x.memory)
 			if !d.Discarded() {
 				x.mu.Lock()
