@@ -60,7 +60,7 @@ func damageFound(l *look) {
 				"`nfsq fsck --repair` mends what it can and lists the rest; this goes once a check finds nothing")
 		case by == byScrub:
 			l.warn(string(by), fmt.Sprintf("a scrub found damage that it could not repair in %s; the first: %s", count(n, "file", "files"), first),
-				"`nfsq scrub` lists them; drop a wrong copy with `nfsq layout --drop NAME PATH`, or restore the file from a backup")
+				"`nfsq scrub` lists them; drop a wrong copy with `nfsq layout --drop NAME PATH` and replace it with `nfsq layout --copies N PATH`, or restore the file from a backup")
 		default:
 			l.warn(string(by), fmt.Sprintf("a write-off lost metadata, which damaged %s; the first: %s", count(n, "name or file", "names or files"), first),
 				"restore what is missing, and take what you need from "+lostAndFound+"; this goes once `nfsq fsck` finds nothing")

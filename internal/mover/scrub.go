@@ -84,7 +84,7 @@ func (c *crew) scrub(r *catalog.Record) error {
 		for _, p := range verdict.Disputed {
 			names = append(names, c.Pool.NameOf(p.Partition)+":"+p.File(r.Ref))
 		}
-		return fmt.Errorf("the copies %q differ at byte %d, and nothing tells which is right; drop the wrong one with `nfsq layout --drop`", names, verdict.At)
+		return fmt.Errorf("the copies %q differ at byte %d, and nothing tells which is right; drop the wrong one with `nfsq layout --drop`, then replace it with `nfsq layout --copies`", names, verdict.At)
 	}
 	if err == nil && len(verdict.Bad) > 0 {
 		err = c.persist(func(op *catalog.Op) error {
