@@ -1,6 +1,7 @@
 package health
 
 import (
+	"context"
 	"fmt"
 	"slices"
 
@@ -98,8 +99,11 @@ func unconverted(l *look) {
 	}
 	for _, t := range l.findings().Trees {
 		if short := (*counted)[t]; short.files > 0 {
-			l.warn(fmt.Sprint(t.Top), fmt.Sprintf("%s fewer than the %d copies that %s is to have", count(short.files, "file has", "files have"), t.Copies, short.path),
-				fmt.Sprintf("`nfsq layout -r --copies %d %s` makes them, unless `nfsq jobs` shows it running", t.Copies, argument(short.path, "PATH")))
+			cure := fmt.Sprintf("`nfsq layout -r --copies %d %s` makes them, unless `nfsq jobs` shows it running", t.Copies, argument(short.path, "PATH"))
+			if len(l.Pool.Partitions()) < t.Copies {
+				cure = "add a partition with `nfsq add URL`; then " + cure
+			}
+			l.warn(fmt.Sprint(t.Top), fmt.Sprintf("%s fewer than the %d copies that %s is to have", count(short.files, "file has", "files have"), t.Copies, short.path), cure)
 		}
 	}
 }
@@ -114,6 +118,41 @@ func (m *Monitor) NoteShrinking() bool {
 	return cramped
 }
 
+// noteShortfalls remembers the trees in which new files got fewer copies than their directory or policy asks for.
+func (m *Monitor) noteShortfalls() {
+	var trees []tree
+	for dir, copies := range m.Placer.TakeShortfalls() {
+		if t := (tree{m.topAsking(dir, copies), copies}); len(trees) < maxTops && !slices.Contains(trees, t) {
+			trees = append(trees, t)
+		}
+	}
+	if len(trees) == 0 {
+		return
+	}
+	m.amend(func(f *findings) {
+		for _, t := range trees {
+			if !slices.ContainsFunc(f.Trees, func(old tree) bool { return old.Top == t.Top && old.Copies >= t.Copies }) {
+				f.addTree(t)
+			}
+		}
+	})
+}
+
+// topAsking returns the highest directory from which a number of copies is handed down to dir, or else dir.
+func (m *Monitor) topAsking(dir xref.Ref, copies int) xref.Ref {
+	ctx, cancel := context.WithTimeout(m.life, lookInterval)
+	defer cancel()
+	op, top := &catalog.Op{Ctx: ctx}, dir
+	for range maxDepth {
+		r, _ := m.Catalogs.Record(op, dir) // if it cannot be read, the tree below it will do
+		if r == nil || r.Shape.Or(nil).Copies != copies {
+			break
+		}
+		top, dir = dir, r.Parent
+	}
+	return top
+}
+
 // countCopies takes the census, and forgets a tree in which nothing is left to do.
 func (m *Monitor) countCopies() {
 	if m.jobs.Load() == nil {
@@ -125,7 +164,7 @@ func (m *Monitor) countCopies() {
 		if err != nil {
 			return // the last census stands
 		}
-		if counted[t] = short; short.files == 0 && !cramped {
+		if counted[t] = short; short.files == 0 && !cramped && len(m.Pool.Partitions()) >= t.Copies {
 			m.amend(func(f *findings) { f.Trees = slices.DeleteFunc(f.Trees, func(other tree) bool { return other == t }) })
 		}
 	}

@@ -73,6 +73,7 @@ func Start(e *engine.Engine, opts Options) *Monitor {
 	m.repeat(m.retrySources)
 	m.repeat(m.storeFindings)
 	m.repeat(m.recheckDamage)
+	m.repeat(m.noteShortfalls)
 	m.repeat(m.countCopies)
 	if opts.Node != nil {
 		m.servePeers()

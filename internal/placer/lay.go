@@ -30,6 +30,9 @@ func (p *Placer) Lay(op *catalog.Op, r *catalog.Record, dir *layout.Shape, from 
 	shape := p.ShapeOf(dir, d)
 	// The pool may have shrunk since the shape was set.
 	members := len(p.pool.Partitions())
+	if shape.Copies > max(members, p.pool.Config().Copies) {
+		p.shortfalls.note(r.Parent, shape.Copies)
+	}
 	shape.Copies, shape.Stripe.Width = min(shape.Copies, members), min(shape.Stripe.Width, members)
 	r.Layout = shape.Pieces()
 	r.Layout[0].Partition = d.ID

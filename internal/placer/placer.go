@@ -44,6 +44,8 @@ type Placer struct {
 	policies atomic.Pointer[policies]
 	places   *cache.Cache[xref.Ref, place]
 	renames  atomic.Uint64
+
+	shortfalls shortfalls
 }
 
 // New returns the placer of a pool.
