@@ -47,8 +47,8 @@ const roundTimeout = 5 * time.Second
 type Announcement struct {
 	options Options
 	where   place
-	server  *oncrpc.Server // nil if the host has a portmapper
-	table   table          // of server
+	server  *server // nil if the host has a portmapper
+	table   table   // of server
 	stop    context.CancelFunc
 	keeper  sync.WaitGroup
 

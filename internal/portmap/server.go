@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync"
 	"syscall"
 	"time"
 
@@ -19,7 +20,7 @@ var portmapper = oncrpc.Program{Number: oncrpc.PortmapProgram, UDP: true}
 var serverLimits = oncrpc.Limits{RecordSize: 4 << 10, Connections: 1024, ConnectionCalls: 64, TotalCalls: 256, TotalBytes: 4 << 20}
 
 // startServer answers for programs on the portmapper's port, until the server is closed.
-func (t *table) startServer(o Options, port uint16) (*oncrpc.Server, error) {
+func (t *table) startServer(o Options, port uint16) (*server, error) {
 	listeners, sockets, err := bind(o.Address.Addr(), port)
 	if err != nil {
 		return nil, err
@@ -34,12 +35,24 @@ func (t *table) startServer(o Options, port uint16) (*oncrpc.Server, error) {
 	for _, p := range o.Programs {
 		t.own = append(t.own, mappingsOf(p, o.Address)...)
 	}
-	server := oncrpc.NewServer(oncrpc.ServerOptions{Limits: serverLimits, Log: o.Log}, versions...)
+	s := &server{rpc: oncrpc.NewServer(oncrpc.ServerOptions{Limits: serverLimits, Log: o.Log}, versions...)}
 	for i := range listeners {
-		go func() { report(o.Log, server.Serve(listeners[i])) }()
-		go func() { report(o.Log, server.ServeUDP(sockets[i])) }()
+		s.serving.Go(func() { report(o.Log, s.rpc.Serve(listeners[i])) })
+		s.serving.Go(func() { report(o.Log, s.rpc.ServeUDP(sockets[i])) })
 	}
-	return server, nil
+	return s, nil
+}
+
+// server is a portmapper that is running.
+type server struct {
+	rpc     *oncrpc.Server
+	serving sync.WaitGroup
+}
+
+// Close returns once the port is free. A socket whose loop has yet to start is closed only by that loop.
+func (s *server) Close() {
+	s.rpc.Close()
+	s.serving.Wait()
 }
 
 func report(log *slog.Logger, err error) {
