@@ -115,10 +115,13 @@ func (b *budget) permitFunction(name string, args starlark.Tuple, kwargs []starl
 }
 
 func (b *budget) permitZip(columns starlark.Tuple) error {
-	rows := size(math.MaxInt64)
+	rows, counted := size(math.MaxInt64), size(0)
 	for _, column := range columns {
 		length := lengthOf(column)
-		if err := b.tick(elementSize * length); err != nil {
+		if starlark.Len(column) < 0 { // its length is known only by going through it
+			counted += length
+		}
+		if err := b.work(elementSize * counted); err != nil {
 			return err
 		}
 		rows = min(rows, length)
