@@ -54,9 +54,10 @@ type Failure struct {
 }
 
 const (
-	maxListed     = 10_000
-	parallelFiles = 8
-	maxDisturbed  = 8 // tries of a file that keeps being cut
+	maxListed      = 10_000
+	parallelFiles  = 8
+	maxDisturbed   = 8                     // tries of a file that keeps being cut
+	disturbedPause = 10 * time.Millisecond // doubles with each of them
 )
 
 // crew is the workers of one job.
@@ -150,7 +151,11 @@ func (m Mover) guarded(plan content.Plan) content.Plan {
 
 func (c *crew) tryReshape(r *catalog.Record, plan content.Plan) (err error) {
 	changed := false
-	for range maxDisturbed {
+	for try := range maxDisturbed {
+		// What disturbed it may take a moment to pass, as a repair of the same file at another gateway does.
+		if try > 0 && !c.impatient && sleep.For(c.ctx, disturbedPause<<try) != nil {
+			return c.ctx.Err()
+		}
 		err = c.persist(func(*catalog.Op) (err error) {
 			changed, err = c.Content.Reshape(c.ctx, r.Ref, c.guarded(plan), c.pace)
 			return err
