@@ -2,7 +2,9 @@ package catalog
 
 import (
 	"fmt"
+	"slices"
 
+	"nfsquared/internal/layout"
 	"nfsquared/internal/pool"
 )
 
@@ -21,6 +23,15 @@ func (c *Catalog) admit(op *Op) error {
 		return ErrWouldWait
 	}
 	return errUnchecked
+}
+
+// restoredWhole reports whether a record went back in time together with all its backend files, which then agree with it.
+func (c *Catalog) restoredWhole(r *Record) bool {
+	return c.host.Unchecked() && !r.Layout.Has(func(p layout.Piece) bool {
+		return !slices.ContainsFunc(c.set.pool.Restores(), func(restore pool.Restore) bool {
+			return restore.Partition == p.Partition && slices.Contains(restore.Catalogs, c.ID)
+		})
+	})
 }
 
 // counters returns the highest numbers that the catalog has given out.

@@ -84,7 +84,7 @@ func (c *Catalog) distrust(old *Record) {
 			r.NextSerial++
 			r.Layout[i].Serial = r.NextSerial
 		}
-	case r.Resizing: // the backend file is asked for the size, and not cut
+	case r.Resizing && !c.restoredWhole(r): // the backend file is asked for the size, and not cut
 		r.Resizing, r.Keep, r.Writing = false, 0, c.epoch-1
 	case !old.Filling():
 		return

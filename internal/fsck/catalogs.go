@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"time"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/pool"
@@ -12,6 +13,8 @@ import (
 )
 
 // This file checks the labels, and each catalog's own files and sums.
+
+const doubtPatience = 5 * time.Second
 
 // checkStored reads the labels and every file of every catalog.
 func (p *pass) checkStored() error {
@@ -30,6 +33,10 @@ func (p *pass) checkStored() error {
 		case err != nil:
 			return fmt.Errorf("%s: %w", part.Name(), err)
 		}
+	}
+	// A gateway that has just taken the lead is in doubt for a moment.
+	for began := time.Now(); p.engine.Pool.Doubt() != nil && p.ctx.Err() == nil && time.Since(began) < min(p.patience, doubtPatience); {
+		time.Sleep(pollInterval)
 	}
 	if p.engine.Pool.MayBeOutOfDate() {
 		p.missed(pool.ErrCannotTell)

@@ -3,12 +3,14 @@ package fsck
 import (
 	"errors"
 	"io/fs"
+	"slices"
 
 	"nfsquared/internal/catalog"
 	"nfsquared/internal/layout"
+	"nfsquared/internal/pool"
 )
 
-// This file brings a record that was restored from a backup in line with backend files that were not.
+// This file brings records and backend files in line where only one of the two was restored from a backup.
 
 // catchUp returns the record as it is afterwards, or nil if it is gone.
 func (rd *Reader) catchUp(r *catalog.Record) (*catalog.Record, error) {
@@ -86,4 +88,35 @@ func (rd *Reader) rewrite(seen *catalog.Record, change func(*catalog.Record)) (n
 		})
 	})
 	return now, err
+}
+
+// cutAgain repeats the truncates that a backup lacks. Where the record is newer than its backend file,
+// the check would otherwise go by the file's length, and bring back bytes that were cut off.
+func (rd *Reader) cutAgain(restores []pool.Restore) error {
+	restored := func(p layout.Piece) bool {
+		return slices.ContainsFunc(restores, func(r pool.Restore) bool { return r.Partition == p.Partition })
+	}
+	for _, c := range rd.engine.Catalogs.All() {
+		if rd.engine.Pool.Host(c.ID).Unchecked() {
+			continue
+		}
+		err := rd.EachRecord(c.ID, func(r *catalog.Record) error {
+			tooLong := r.Layout.Has(func(p layout.Piece) bool {
+				if !restored(p) || !p.Live() || !p.Made || r.Unsettled() {
+					return false
+				}
+				attr, err := rd.Stat(r.Ref, p) // the check reports a failure
+				return err == nil && attr.Size > r.Size
+			})
+			if !tooLong {
+				return nil
+			}
+			_, err := rd.rewrite(r, func(r *catalog.Record) { r.Resizing, r.Keep = true, r.Size })
+			return err
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }

@@ -220,6 +220,9 @@ func (l *lossList) fill(report *Report, restores []pool.Restore, outdated []outd
 			return err
 		}
 	}
+	if err := l.cutAgain(restores); err != nil {
+		return err
+	}
 	for _, f := range outdated {
 		if problem, err := f.describe(l.Reader); err != nil {
 			return err

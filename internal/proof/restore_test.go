@@ -261,6 +261,26 @@ func TestFilesThatMovedSinceTheBackupStayWhole(t *testing.T) {
 	}
 }
 
+func TestRestoreBringsBackNothingThatWasCutOff(t *testing.T) {
+	t.Parallel()
+	c := populated(t, 2)
+	c.settle()
+	files, want := []string{"d1@1/file@2", "d2@2/file@2", "d2@2/file@1"}, c.tree()
+	for _, at := range files {
+		c.truncate(at, small)
+	}
+	c.Pool.Pool.FlushMarks(c.ctx)
+	backup := c.Servers[1].Disk.Clone() // before the backend files are cut
+	c.settle()
+	c.create("d2@2/later")
+	restoreWays["gateway stopped"](c, c.Servers[1], backup)
+	c.acceptRestore(2)
+	c.settle()
+	for _, at := range files {
+		c.wantContent(at, []byte(want[at].bytes[:small]))
+	}
+}
+
 func TestFileOfOneCopyKeepsARestoredServerOutOfService(t *testing.T) {
 	t.Parallel()
 	c := mirroredPool(t, 3)
