@@ -75,6 +75,10 @@ func acceptRestore(r *round) func() {
 
 	r.crew.pause()
 	r.awaitStatus("small files to reach their partitions", r.gateway, func(s chaosStatus) bool { return s.InlineBytes == 0 })
+	// A clean stop finishes the truncates. One that a backup catches half done can be undone, as docs/restores.md says.
+	r.gateway.Stop()
+	r.gateway.Start()
+	r.disturb()
 	backup := r.victim.backUp(r.t)
 	for _, w := range busy {
 		r.gateway.Run("policy", "set", "round-robin", w.path) // so that the victim gets its share
