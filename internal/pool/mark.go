@@ -53,6 +53,9 @@ type note struct {
 // lacks reports whether a partition that once had a position has lost it.
 func (m *mark) lacks(had position) bool { return had > m.at || m.skips(had) }
 
+// isBehind reports whether the mark is that of a partition which went back, given the positions that it once had.
+func (m *mark) isBehind(had []position) bool { return m.wentBack || slices.ContainsFunc(had, m.lacks) }
+
 func (m *mark) skips(had position) bool {
 	return slices.ContainsFunc(m.gaps, func(g gap) bool { return g.after < had && had < g.before })
 }

@@ -108,12 +108,12 @@ func (p *Partition) isBehindAt(ctx context.Context, store backend.Store) (bool, 
 	had := p.positionsHad()
 	p.pool.history.mu.Unlock()
 	found, _, err := readMark(ctx, store, p.markSalt())
-	return err == nil && (found.wentBack || slices.ContainsFunc(had, found.lacks)), err
+	return err == nil && found.isBehind(had), err
 }
 
 // judge needs history.mu.
 func (p *Partition) judge(found *mark, had []position, began int64) {
-	behind := found.wentBack || slices.ContainsFunc(had, found.lacks)
+	behind := found.isBehind(had)
 	p.pool.history.learnCounters(found.counters...)
 	if p.past.last == nil {
 		p.consultLogbook(found)
@@ -276,8 +276,9 @@ func (h *Host) CheckMarks(ctx context.Context) error {
 		return nil
 	}
 	for _, part := range h.pool.partitionsOf(h.place().On) {
-		if _, _, err := part.checkMark(ctx, part.client); part.Vouched(err) != nil {
-			return part.Vouched(err)
+		_, _, err := part.checkMark(ctx, part.client)
+		if err = part.Vouched(err); err != nil {
+			return err
 		}
 	}
 	return nil
